@@ -20,8 +20,11 @@ from msplan.version import __version__
 
 if TYPE_CHECKING:
     from msplan import scenarios
-    from msplan.files.grid import Grid, read_grid
-    from msplan.files.models import read_model, write_model
+    from msplan.formats.grid import Grid, read_grid
+    from msplan.formats.models import read_model, write_model
+    from msplan.methods.twostage.proximal.components import Component
+    from msplan.methods.twostage.proximal.functions import CriticalPoint, proximal
+    from msplan.methods.twostage.quadratic_cuts.functions import CertifiedMinimum, qb, qcc
     from msplan.model import risk
     from msplan.model.expression import Expression
     from msplan.model.functions import (
@@ -42,18 +45,15 @@ if TYPE_CHECKING:
     from msplan.model.stage import Stage
     from msplan.model.state import State
     from msplan.policy.check import Check, check
-    from msplan.policy.compare import Comparison, compare
-    from msplan.policy.information import Information, information
     from msplan.policy.policy import Policy, load
-    from msplan.policy.simulate import simulate
-    from msplan.policy.simulation import Simulation
     from msplan.policy.train import train
     from msplan.report.figures import figures
     from msplan.report.page import write_report
     from msplan.scenarios.graph import Graph
-    from msplan.twostage.proximal.components import Component
-    from msplan.twostage.proximal.functions import CriticalPoint, proximal
-    from msplan.twostage.quadratic_cuts.functions import CertifiedMinimum, qb, qcc
+    from msplan.simulation.compare import Comparison, compare
+    from msplan.simulation.result import Simulation
+    from msplan.simulation.simulate import simulate
+    from msplan.simulation.vss_evpi import Information, information
 
 __all__ = [
     "CertifiedMinimum", "Check", "Comparison", "Component", "CriticalPoint", "Error", "Expression",
@@ -77,18 +77,18 @@ _HOMES = {
     ),
     "policy.train": "train",
     "policy.policy": "Policy load",
-    "policy.simulate": "simulate",
-    "policy.simulation": "Simulation",
-    "policy.compare": "Comparison compare",
+    "simulation.simulate": "simulate",
+    "simulation.result": "Simulation",
+    "simulation.compare": "Comparison compare",
     "policy.check": "Check check",
-    "policy.information": "Information information",
-    "twostage.quadratic_cuts.functions": "CertifiedMinimum qb qcc",
-    "files.models": "read_model write_model",
-    "files.grid": "Grid read_grid",
+    "simulation.vss_evpi": "Information information",
+    "methods.twostage.quadratic_cuts.functions": "CertifiedMinimum qb qcc",
+    "formats.models": "read_model write_model",
+    "formats.grid": "Grid read_grid",
     "report.page": "write_report",
     "report.figures": "figures",
-    "twostage.proximal.functions": "CriticalPoint proximal",
-    "twostage.proximal.components": "Component",
+    "methods.twostage.proximal.functions": "CriticalPoint proximal",
+    "methods.twostage.proximal.components": "Component",
 }
 _ROOMS = {"risk": "msplan.model.risk", "scenarios": "msplan.scenarios"}
 

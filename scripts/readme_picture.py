@@ -11,7 +11,7 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 import msplan as ms
-from msplan.files.model_source import build_model
+from msplan.formats.model_source import build_model
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
 QUIET = [

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from msplan.files.cases import bundled_cases
+from msplan.formats.cases import bundled_cases
 
 ROOT = Path(__file__).parents[1]
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("installed")]

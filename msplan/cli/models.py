@@ -13,7 +13,7 @@ from msplan.errors import InputError
 @output.as_json
 def cases(as_json: bool) -> None:
     """List the bundled cases and their settings."""
-    from msplan.files.cases import bundled_cases
+    from msplan.formats.cases import bundled_cases
 
     described = {name: case.describe() for name, case in bundled_cases().items()}
     if as_json:
@@ -34,7 +34,7 @@ def cases(as_json: bool) -> None:
 @output.as_json
 def init(case: str, folder: Path, as_json: bool) -> None:
     """Copy a bundled case and its tables into a folder, to edit."""
-    from msplan.files.cases import case_named
+    from msplan.formats.cases import case_named
 
     model, *tables = case_named(case).copy_to(folder)
     if as_json:
@@ -51,7 +51,7 @@ def init(case: str, folder: Path, as_json: bool) -> None:
 def check(model: str, settings: dict[str, str], risk: str | None, as_json: bool) -> None:
     """Look for trouble in a model without training it."""
     from msplan.cli import views
-    from msplan.files.model_source import build_model
+    from msplan.formats.model_source import build_model
     from msplan.policy.check import check as check_model
 
     views.show_check(check_model(build_model(model, settings, risk)), as_json=as_json)
@@ -71,8 +71,8 @@ def convert(
 
     OUT ends in .sof.json or .mps, and may end in .gz as well.
     """
-    from msplan.files.model_source import build_model
-    from msplan.files.models import write_model
+    from msplan.formats.model_source import build_model
+    from msplan.formats.models import write_model
 
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another name, or add --overwrite.")

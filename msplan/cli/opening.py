@@ -20,20 +20,20 @@ def open_runs(
         raise click.UsageError("--set goes with --model.")
     if len({run.resolve() for run in runs}) < len(runs):
         raise click.UsageError("Give each RUN once.")
-    from msplan.files import run_names
-    from msplan.files.model_source import build_model
+    from msplan.formats.model_source import build_model
     from msplan.policy.policy import load
+    from msplan.runs import names
 
-    runs = runs or [run_names.latest_run()]
+    runs = runs or [names.latest_run()]
     built = None if model is None else build_model(model, settings or {})
     policies = {}
     for run in runs:
         try:
             policies[run] = load(run, built)
         except InputError as error:
-            if run_names.is_run(run):
+            if names.is_run(run):
                 raise
-            raise InputError(f"{error}{run_names.similar_run(run)}") from None
+            raise InputError(f"{error}{names.similar_run(run)}") from None
     return policies
 
 

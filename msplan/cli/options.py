@@ -87,7 +87,7 @@ limits = together(
     click.option("--solver", type=click.Choice(SOLVERS), default="auto", help="Try this first."),
     click.option("--forward-paths", type=int, default=1, metavar="N", help="Paths an iteration."),
 )
-crew = together(
+executor = together(
     click.option("--workers", type=int, default=1, metavar="N", help="Use this many cores."),
     click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster."),
 )

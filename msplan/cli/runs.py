@@ -8,7 +8,7 @@ import click
 
 from msplan.cli import options, output
 from msplan.cli.opening import by_name, open_runs
-from msplan.policy.method_names import HOMES
+from msplan.methods.names import HOMES
 
 _EXIT_CODES = {"interrupted": 130, "infeasible": 3}
 method_options = options.named_values("--option", "chosen", "An option of the method. Repeatable.")
@@ -22,7 +22,7 @@ method_options = options.named_values("--option", "chosen", "An option of the me
 @options.limits
 @options.seed
 @options.risk
-@options.crew
+@options.executor
 @click.option("--out", type=options.PATH, metavar="RUN", help="[default: a new folder in runs/]")
 @click.option("--resume", is_flag=True, help="Continue that run, for up to the limits given now.")
 @options.overwrite
@@ -41,9 +41,9 @@ def train(
     With no limit given, training stops by itself. Ctrl-C stops it and saves.
     """
     from msplan.cli import views
-    from msplan.files import run_names
-    from msplan.files.model_source import build_model, short_name
+    from msplan.formats.model_source import build_model, short_name
     from msplan.policy.train import train as train_model
+    from msplan.runs import names
 
     for name in chosen.keys() & {*arguments, "model", "out", "progress"}:
         raise click.UsageError(
@@ -52,8 +52,8 @@ def train(
     built = build_model(model, settings, risk)
     if out is None:
         name = short_name(model)
-        reuse = arguments["resume"] or (arguments["overwrite"] and (run_names.RUNS / name).exists())
-        out = run_names.latest_run(name) if reuse else run_names.unused_folder(name)
+        reuse = arguments["resume"] or (arguments["overwrite"] and (names.RUNS / name).exists())
+        out = names.latest_run(name) if reuse else names.unused_folder(name)
     arguments.update(chosen)
     with output.progress() as show:
         policy = train_model(built, out=out, progress=show, **arguments)
@@ -69,7 +69,7 @@ def train(
 @click.option("--in-sample", is_flag=True, help="Keep to the training sample: no fresh draws.")
 @options.model_again
 @click.option("--information", is_flag=True, help="Add the VSS and the EVPI.")
-@options.crew
+@options.executor
 @click.option("--out", type=options.PATH, metavar="FOLDER", help="Write the tables as CSV here.")
 @options.overwrite
 @output.as_json
@@ -93,20 +93,20 @@ def simulate(
     """
     import msplan as ms
     from msplan.cli import views
-    from msplan.files import results
+    from msplan.simulation import export
 
     choice = options.path_choice(paths, exact, scenarios)
     if information and scenarios:
         raise click.UsageError("--information takes sampled paths or --exact, not --scenarios.")
     if out is not None:
-        results.require_room(out, overwrite=overwrite)
+        export.require_room(out, overwrite=overwrite)
     ((run, policy),) = open_runs([run] if run else [], model, settings).items()
     result = ms.simulate(policy, fresh=not in_sample, **choice, **arguments)
     worth = None
     if information:
         worth = ms.information(policy, paths or 200, arguments["seed"], exact=exact)
     if out is not None:
-        results.write_simulation(result, out)
+        export.write_simulation(result, out)
     views.show_simulation(policy, result, worth, run, out, as_json=as_json)
 
 
@@ -119,7 +119,7 @@ def simulate(
 @options.risk
 @options.paths()
 @options.seed
-@options.crew
+@options.executor
 @click.option("--out", type=options.PATH, metavar="FOLDER", help="Save each method's run in here.")
 @click.option("--report", type=options.PATH, metavar="FILE", help="Write an HTML report.")
 @options.overwrite
@@ -139,7 +139,7 @@ def compare(
     """
     import msplan as ms
     from msplan.cli import views
-    from msplan.files.run_names import is_run
+    from msplan.runs.names import is_run
 
     choice = options.path_choice(paths, exact, scenarios)
     shared = {name: given[name] for name in ("seed", "workers", "scheduler")}
@@ -172,18 +172,18 @@ def _train_each(
     out: Path | None,
     **budget: Any,
 ) -> dict[str, Any]:
-    from msplan.files.model_source import build_model
-    from msplan.policy.contest import entrants
+    from msplan.formats.model_source import build_model
     from msplan.policy.train import train as train_model
+    from msplan.simulation.compare_methods import candidates
 
     built, policies = build_model(model, settings, risk), {}
-    for entrant in entrants(built, methods, chosen, budget):
-        folder = out and out / re.sub(r"[^\w.-]", "-", entrant.label)
-        with output.progress(f"{entrant.label}: ") as show:
-            policies[entrant.label] = train_model(
-                built, out=folder, progress=show, **entrant.arguments
+    for candidate in candidates(built, methods, chosen, budget):
+        folder = out and out / re.sub(r"[^\w.-]", "-", candidate.label)
+        with output.progress(f"{candidate.label}: ") as show:
+            policies[candidate.label] = train_model(
+                built, out=folder, progress=show, **candidate.arguments
             )
-        if policies[entrant.label].status == "interrupted":
+        if policies[candidate.label].status == "interrupted":
             _say_progress(policies, out)
             raise click.Abort
     return policies

@@ -311,7 +311,7 @@ def _write_outcomes(outcomes: Any, names: list[str] | None, out: Path, as_json: 
 
 
 def _write_csv(table: Any, out: Path) -> None:
-    from msplan.files.results import spreadsheet_text, write_csv
+    from msplan.simulation.export import spreadsheet_text, write_csv
 
     if out.suffix.lower() in (".xlsx", ".xls", ".tsv", ".json"):
         raise InputError(f"{out} would hold CSV, so give it the suffix .csv.")

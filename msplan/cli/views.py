@@ -11,10 +11,10 @@ from msplan.policy import text
 
 if TYPE_CHECKING:
     from msplan.policy.check import Check
-    from msplan.policy.compare import Comparison
-    from msplan.policy.information import Information
     from msplan.policy.policy import Policy
-    from msplan.policy.simulation import Simulation
+    from msplan.simulation.compare import Comparison
+    from msplan.simulation.result import Simulation
+    from msplan.simulation.vss_evpi import Information
 
 _MOST_STAGE_ROWS = 14
 _POLICY = ("method", "reason", "status", "sense", "iterations", "seconds", "bound", "objective")

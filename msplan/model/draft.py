@@ -29,8 +29,8 @@ from msplan.model.recorder import Recorder
 from msplan.model.risk import Measure
 from msplan.model.state import State
 from msplan.model.tape import Op
-from msplan.scenarios.limits import whole_number
 from msplan.scenarios.outcomes import as_sampler, check_outcome_count, listed
+from msplan.validation import whole_number
 
 DEFAULT_SAMPLES = 100
 

@@ -1,1 +1,1 @@
-"""Training, policies, simulation and comparison, and where that work runs."""
+"""`train`, `check` and the trained `Policy`."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from msplan.core.node_groups import node_groups
+from msplan.lowering.model import LoweredModel
+from msplan.methods import registry
+from msplan.methods.sddp.curvatures import Curvatures
 from msplan.model.model import Model, define
-from msplan.multistage.curvatures import Curvatures
-from msplan.multistage.families import families
-from msplan.policy import findings, methods, text
-from msplan.problems.links import LoweredModel
+from msplan.policy import diagnostics, text
 
 
 @dataclass(eq=False, repr=False)
@@ -41,19 +42,19 @@ class Check(text.Summarised):
 def check(model: Model, seed: int = 0) -> Check:
     """Look a model over. A mistake in it, or no method that fits, raises an `ms.Error`."""
     lowered = LoweredModel(define(model, seed))
-    method, reason = methods.choose(lowered, {})
+    method, reason = registry.choose(lowered, {})
     doubts = {doubt.line: doubt.reason for doubt in reversed(lowered.doubts.values()) if doubt}
     warnings = [f"{line}: {why}. A solution will be local." for line, why in doubts.items()]
-    warnings += filter(None, [findings.scaling_warning(lowered)])
-    warnings += findings.structure_warnings(lowered)
-    ranges = {k: (a.size, b.size) for k, (a, b) in findings.number_ranges(lowered).items()}
+    warnings += filter(None, [diagnostics.scaling_warning(lowered)])
+    warnings += diagnostics.structure_warnings(lowered)
+    ranges = {k: (a.size, b.size) for k, (a, b) in diagnostics.number_ranges(lowered).items()}
     return Check(
         _stages(lowered), ranges, lowered.definition.scenario_count, method, reason, warnings
     )
 
 
 def _stages(model: LoweredModel) -> pd.DataFrame:
-    by_node = families(model)
+    by_node = node_groups(model)
     curvatures = Curvatures(model, by_node, "matrix", multi_cut=False)
     if model.doubt is None and not any(stage.program.is_integer for stage in model.stages.values()):
         for _ in curvatures.updates():

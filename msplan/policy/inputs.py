@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.core.rollout import with_observed
 from msplan.errors import InputError
 from msplan.model.definition import Block, ModelDefinition, StageDefinition
 from msplan.model.expression import operand_of
 from msplan.model.operand import fitted
-from msplan.multistage.walk import with_observed
-from msplan.policy.settings import whole
+from msplan.settings import whole
 
 
 def node_at(definition: ModelDefinition, t: Any, regime: Any) -> int:

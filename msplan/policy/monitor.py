@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from msplan.core.method import SIGNED, Result
 from msplan.errors import InputError
-from msplan.multistage.method import SIGNED, Result
 
 Row = dict[str, float | None]
 _FIRST_CHECKPOINT, _LONGEST_WAIT = 2.0, 60.0

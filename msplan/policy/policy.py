@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from msplan.arrays import Floats
+from msplan.core.decision_rule import DecisionRule, Stuck
+from msplan.core.extensive_form import ExtensiveForm
 from msplan.errors import InputError
+from msplan.lowering.model import ROOT, LoweredModel
 from msplan.model.definition import Block
 from msplan.model.model import Model, define
-from msplan.multistage.decider import Decider, Stuck
-from msplan.multistage.extensive_form import ExtensiveForm
 from msplan.policy import inputs, storing, text
-from msplan.policy.run import Run
-from msplan.problems.links import ROOT, LoweredModel
+from msplan.runs.run import Run
 
 _ROUNDING = 1e-12  # One such speck makes numpy print a whole array with exponents.
 
@@ -156,13 +156,13 @@ class Policy(text.Summarised):
         stage, symbols = definition.stages[node], self._model.links[node].symbols
         if not self._model.children(node):
             return 0.0
-        if node not in self._run.result.futures:
+        if node not in self._run.result.costs_to_go:
             raise InputError(f"The method {self.method} makes no cuts. Train with sddp or dasc.")
         blocks = [block for block in stage.outgoing.values() if block.first in symbols]
         values = np.zeros(stage.tape.size)
         places = np.concatenate([symbols[:0], *(block.indices for block in blocks)])
         values[places] = inputs.read_state(definition, blocks, state, stage.title)
-        return definition.sign * self._run.result.futures[node].value(values[symbols]) + 0.0
+        return definition.sign * self._run.result.costs_to_go[node].value(values[symbols]) + 0.0
 
     def _decisions(self, node: int, incoming: Floats, outcomes: Floats) -> dict[str, Floats]:
         stage, result = self._run.definition.stages[node], self._run.result
@@ -176,9 +176,9 @@ class Policy(text.Summarised):
                     "This policy's first stage is fixed. Train again to change its data."
                 )
             result = result if usual else replace(result, decision=None)
-        decider = Decider(self._model, result, self._run.settings["solver"], 0, self._lookahead)
+        rule = DecisionRule(self._model, result, self._run.settings["solver"], 0, self._lookahead)
         try:
-            symbols = decider.decide(node, incoming, outcomes, None).symbols
+            symbols = rule.decide(node, incoming, outcomes, None).symbols
         except Stuck as stuck:
             raise stuck.failure.error() from None
         symbols = np.where(np.abs(symbols) < _ROUNDING, 0.0, symbols)

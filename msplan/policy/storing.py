@@ -8,28 +8,28 @@ from typing import TYPE_CHECKING
 
 from msplan.errors import Error, InputError
 from msplan.model.definition import ModelDefinition
-from msplan.policy.run import Run
+from msplan.runs.run import Run
 
 if TYPE_CHECKING:
-    from msplan.files.run_folder import RunWriter
+    from msplan.runs.folder import RunWriter
 
 Folder = str | os.PathLike[str]
 
 
 def writer(folder: Folder, *, overwrite: bool, resume: bool | None = None) -> "RunWriter":
-    from msplan.files.run_folder import RunWriter
+    from msplan.runs.folder import RunWriter
 
     return RunWriter(folder, overwrite=overwrite, resume=resume)
 
 
 def read(folder: Folder) -> Run:
-    from msplan.files.run_folder import load_run
+    from msplan.runs.folder import load_run
 
     return load_run(folder)
 
 
 def require_same_model(saved: ModelDefinition, now: ModelDefinition, remedy: str) -> None:
-    from msplan.files.run_folder import model_difference
+    from msplan.runs.folder import model_difference
 
     if (difference := model_difference(saved, now)) is not None:
         raise InputError(
@@ -39,7 +39,7 @@ def require_same_model(saved: ModelDefinition, now: ModelDefinition, remedy: str
 
 def save_failed_stage(error: Error, beside: Folder | None) -> None:
     """Write the stage behind an error as an LP file, and say in the error where that is."""
-    from msplan.files.program_files import write_lp
+    from msplan.solvers.highs.files import write_lp
 
     if error.stage is None:
         return
@@ -56,6 +56,6 @@ def save_failed_stage(error: Error, beside: Folder | None) -> None:
 
 
 def is_same_model(one: ModelDefinition, other: ModelDefinition) -> bool:
-    from msplan.files.run_folder import model_difference
+    from msplan.runs.folder import model_difference
 
     return model_difference(one, other) is None

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from msplan.core.decision_rule import DecisionRule, Stuck
+from msplan.core.method import Result
+from msplan.core.rollout import rollout
+from msplan.core.sample_paths import sampled_paths
 from msplan.errors import Error, warn
+from msplan.lowering.model import LoweredModel
 from msplan.model.tape import Op
-from msplan.multistage.decider import Decider, Stuck
-from msplan.multistage.method import Result
-from msplan.multistage.paths import sampled_paths
-from msplan.multistage.walk import walk
-from msplan.problems.links import LoweredModel
 
 TINY = 1e-4
 ALLOWANCE = 1e-6  # For each stage: the widest gap that a solve's check lets pass as rounding.
@@ -48,7 +48,7 @@ def _cost_size(model: LoweredModel, result: Result, solver: str) -> float:
     depths = len(definition.stages) + 1 if model.graph.is_cyclic else None
     paths = sampled_paths(definition, 0, 0, depths, fresh=False).part(0, _PATHS)
     with suppress(Stuck, Error):
-        for step in walk(Decider(model, result, solver, 0), paths):
+        for step in rollout(DecisionRule(model, result, solver, 0), paths):
             stage, moved = definition.stages[step.node], step.decisions.symbols.copy()
             decided = np.isin(stage.tape.ops, (Op.VARIABLE, Op.INCOMING))
             lengths = np.abs(moved[decided])

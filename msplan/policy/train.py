@@ -7,18 +7,19 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
+from msplan.core.method import Job, Result
 from msplan.errors import Error, InputError, warn
+from msplan.lowering.model import LoweredModel
+from msplan.methods import registry
 from msplan.model.model import Model, define
-from msplan.multistage.method import Job, Result
-from msplan.policy import methods, storing
-from msplan.policy.crews import open_crew
-from msplan.policy.findings import scaling_warning
+from msplan.parallel import open_executor
+from msplan.policy import storing
+from msplan.policy.diagnostics import scaling_warning
 from msplan.policy.monitor import Monitor, Row
 from msplan.policy.policy import Policy
-from msplan.policy.run import Run
-from msplan.policy.settings import positive, whole
 from msplan.policy.tiny_costs import allowing_for_tiny_costs
-from msplan.problems.links import LoweredModel
+from msplan.runs.run import Run
+from msplan.settings import positive, whole
 from msplan.solvers.names import SOLVERS
 
 MAX_FORWARD_PATHS = 4096
@@ -67,7 +68,7 @@ def train(
             method, method_options = _as_before(saved, method, method_options)
             kept = ("seed", "reason")
             settings |= {name: saved.settings[name] for name in kept if name in saved.settings}
-        crew = stack.enter_context(open_crew(workers, scheduler))
+        executor = stack.enter_context(open_executor(workers, scheduler))
         lowered, method, options = _prepare(model, method, method_options, settings)
         definition, log = lowered.definition, list(saved.log) if saved else []
         if saved is not None:
@@ -89,14 +90,14 @@ def train(
         job = Job(
             lowered,
             monitor,
-            crew,
+            executor,
             stops_itself=iterations is None or gap is not None,
             resumed=saved.result if saved else None,
             **{name: settings[name] for name in _JOB_SETTINGS},
         )
         stack.enter_context(monitor.stopping_cleanly())
         try:
-            result = methods.method_named(method).train(job, options)
+            result = registry.method_named(method).train(job, options)
         except Error as error:
             storing.save_failed_stage(error, out)
             raise
@@ -133,19 +134,19 @@ def _prepare(
 ) -> tuple[LoweredModel, str, Any]:
     """The lowered model, and the method that will train it with its options."""
     if name != "auto":
-        methods.options_for(name, given)  # A misspelt option should not wait for a large model.
+        registry.options_for(name, given)  # A misspelt option should not wait for a large model.
     lowered = LoweredModel(define(model, settings["seed"]))
     if name == "auto":
-        name, settings["reason"] = methods.choose(lowered, given)
+        name, settings["reason"] = registry.choose(lowered, given)
         _logger.info("Picked %s: %s.", name, settings["reason"])
-    method, options = methods.method_named(name), methods.options_for(name, given)
+    method, options = registry.method_named(name), registry.options_for(name, given)
     for setting, default in (("gap", None), ("forward_paths", 1)):
         if settings[setting] != default and setting not in method.takes:
             raise InputError(f"The method {name} has no use for {setting}. Leave it out.")
     if method.rewrite is not None:
         rewritten = method.rewrite(lowered.definition, options)
         lowered = lowered if rewritten is lowered.definition else LoweredModel(rewritten)
-    methods.require_fit(name, lowered, options)
+    registry.require_fit(name, lowered, options)
     if (trouble := scaling_warning(lowered)) is not None:
         warn(trouble)
     settings["options"] = asdict(options)
@@ -157,7 +158,7 @@ def _as_before(saved: Run, method: str, given: dict[str, Any]) -> tuple[str, dic
         raise InputError(f"The run was trained by {saved.method}, so {method} cannot resume it.")
     before = saved.settings["options"]
     options = before | {name.replace("-", "_"): value for name, value in given.items()}
-    old, new = (asdict(methods.options_for(saved.method, x)) for x in (before, options))
+    old, new = (asdict(registry.options_for(saved.method, x)) for x in (before, options))
     for name in new:
         if old[name] != new[name] and not name.startswith("stall"):
             raise InputError(

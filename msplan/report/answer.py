@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from msplan.policy.policy import Policy
-from msplan.policy.simulation import Simulation
 from msplan.report.certainty import Value, gap_of, simulated_value, training_estimate, value_of
 from msplan.report.study import Study, is_sampled
 from msplan.report.wording import amount, probability
+from msplan.simulation.result import Simulation
 
 _MOST_CONSTRAINTS = 2
 _CUT_SHORT = {

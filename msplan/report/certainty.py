@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from msplan.policy.policy import Policy
-from msplan.policy.simulation import Simulation
 from msplan.report import wording
 from msplan.report.study import is_sampled
+from msplan.simulation.result import Simulation
 
 _CLOSED = 1e-6  # A gap this small is the solvers' rounding.
 

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from msplan.policy.compare import Comparison
 from msplan.policy.policy import Policy
-from msplan.policy.simulation import Simulation
 from msplan.report import drawing, fans, lattice, progress, slices, totals
 from msplan.report.drawing import Chart
 from msplan.report.spreads import Spreads, spreads_of
 from msplan.report.study import Study, study_of
+from msplan.simulation.compare import Comparison
+from msplan.simulation.result import Simulation
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -79,6 +79,6 @@ def _why_no_prices(study: Study) -> list[Chart | str]:
             "The named constraints have no duals here. A stage with integer variables has none, "
             "and nor has a first stage whose decision is stored."
         ]
-    if study.policy._run.result.futures and not any(stage.integer.any() for stage in stages):
+    if study.policy._run.result.costs_to_go and not any(stage.integer.any() for stage in stages):
         return ["To see a constraint's marginal values here, give it a `name=` in the model."]
     return []

@@ -9,12 +9,10 @@ from importlib.resources import files
 from pathlib import Path
 
 from msplan.errors import InputError, warn
-from msplan.files.writing import replacing
+from msplan.files import replacing
 from msplan.model.risk import to_text
 from msplan.policy import text
-from msplan.policy.compare import Comparison
 from msplan.policy.policy import Policy
-from msplan.policy.simulation import Simulation
 from msplan.report.answer import Answer, answer
 from msplan.report.decision import Decision, decision
 from msplan.report.drawing import Chart
@@ -22,6 +20,8 @@ from msplan.report.figures import Section, sections
 from msplan.report.study import Study, study_of
 from msplan.report.verdict import verdict
 from msplan.report.wording import counted, some
+from msplan.simulation.compare import Comparison
+from msplan.simulation.result import Simulation
 from msplan.version import __version__
 
 # How a report starts, and so how one is told from a file that must not be replaced.

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.multistage.future import Future
+from msplan.core.cost_to_go import CostToGo
 from msplan.policy.policy import Policy
-from msplan.policy.simulation import Simulation
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, MUTED, ORANGE, Chart, Panel, line
 from msplan.report.study import Study
+from msplan.simulation.result import Simulation
 
 _POINTS, _MOST_CUTS, _MOST_STAGES, _MOST_ELEMENTS, _MOST_POLICIES = 61, 14, 5, 4, 6
 
@@ -45,7 +45,7 @@ class Visits:
 
 def charts(study: Study) -> Iterator[Chart]:
     policies = {
-        n: p for n, p in study.policies.items() if n in study.traces and p._run.result.futures
+        n: p for n, p in study.policies.items() if n in study.traces and p._run.result.costs_to_go
     }
     if not policies:
         return
@@ -86,9 +86,13 @@ def charts(study: Study) -> Iterator[Chart]:
 
 def _nodes(policy: Policy, trace: Simulation) -> list[int]:
     """At a few stages, the node with cuts that most paths visit."""
-    futures, graph, visits = policy._run.result.futures, policy._model.graph, dict[int, int]()
+    costs_to_go, graph, visits = (
+        policy._run.result.costs_to_go,
+        policy._model.graph,
+        dict[int, int](),
+    )
     for entry in trace._records.entries:
-        if entry.node in futures and futures[entry.node].states:
+        if entry.node in costs_to_go and costs_to_go[entry.node].states:
             visits[entry.node] = visits.get(entry.node, 0) + entry.paths
     busiest = {graph.nodes[node].t: node for node in sorted(visits, key=lambda n: visits[n])}
     nodes = [busiest[t] for t in sorted(busiest)]
@@ -106,7 +110,10 @@ def _names(policy: Policy, node: int) -> list[str]:
 
 
 def _passes(policy: Policy, visits: Visits) -> bool:
-    return visits.node in policy._run.result.futures and _names(policy, visits.node) == visits.names
+    return (
+        visits.node in policy._run.result.costs_to_go
+        and _names(policy, visits.node) == visits.names
+    )
 
 
 def _visits(policy: Policy, trace: Simulation, node: int) -> Visits:
@@ -130,30 +137,30 @@ def _visits(policy: Policy, trace: Simulation, node: int) -> Visits:
     )
 
 
-def along(future: Future, states: Floats) -> tuple[Floats, Floats]:
+def along(future: CostToGo, states: Floats) -> tuple[Floats, Floats]:
     """At these states, as costs: the model's value, and the cuts that shape it, one a row.
 
     The value is NaN where a feasibility cut rules the state out.
     """
     points = np.array([future.lift(state) for state in states])
     rows, curved = future.cuts.coefficients, future.quadratic(states)
-    demanded = future.cuts.heights[:, None] - rows[:, : future.lifted] @ points.T
+    demanded = future.cuts.intercepts[:, None] - rows[:, : future.lifted] @ points.T
     is_cut = rows[:, future.lifted :].any(axis=1)
-    slack = 1e-7 * (1 + np.abs(future.cuts.heights[~is_cut, None]))
+    slack = 1e-7 * (1 + np.abs(future.cuts.intercepts[~is_cut, None]))
     ruled_out = (demanded[~is_cut] > slack).any(axis=0)
     cuts = demanded[is_cut] if future.parts == 1 else _mixed(future, demanded)
-    value = cuts.max(axis=0, initial=future.floor)
+    value = cuts.max(axis=0, initial=future.lower_bound)
     value[ruled_out | ~np.isfinite(value)] = np.nan
     touching = np.unique(cuts.argmax(axis=0)) if len(cuts) else np.empty(0, np.int64)
     picks = np.linspace(0, len(touching) - 1, min(len(touching), _MOST_CUTS)).round().astype(int)
     return value + curved, cuts[touching[picks]] + curved
 
 
-def _mixed(future: Future, demanded: Floats) -> Floats:
+def _mixed(future: CostToGo, demanded: Floats) -> Floats:
     """Under multi-cut: at each point, the mixture of the outcomes' own cuts that is highest."""
     thetas = future.cuts.coefficients[:, future.lifted :]
     mixing, count = thetas[:, 0] > 0, demanded.shape[1]
-    floor = np.full((1, count), future.floor)
+    floor = np.full((1, count), future.lower_bound)
     mixtures = np.repeat(demanded[mixing][:, None], count, axis=1)
     for part in range(1, future.parts):
         own = np.vstack([floor, demanded[~mixing & (thetas[:, part] > 0)]])
@@ -168,7 +175,7 @@ def _panel(
     grid, sign = visits.grid(element), study.definition.sign
     states = np.tile(visits.centre, (len(grid), 1))
     states[:, element] = grid
-    future = policy._run.result.futures[visits.node]
+    future = policy._run.result.costs_to_go[visits.node]
     value, cuts = (sign * part for part in along(future, states))
     # Two points are enough for a straight cut.
     ends = np.arange(len(grid)) if len(future.factor) or len(future.bits) else np.array([0, -1])
@@ -216,7 +223,7 @@ def _beside(study: Study, policies: dict[str, Policy], visits: Visits, element: 
     """The policies' cuts at the same states, on one scale."""
     panels = []
     for name, policy in list(policies.items())[:_MOST_POLICIES]:
-        kind = "quadratic" if len(policy._run.result.futures[visits.node].factor) else "affine"
+        kind = "quadratic" if len(policy._run.result.costs_to_go[visits.node].factor) else "affine"
         colour = drawing.colour_of(list(study.policies).index(name))
         panels.append(_panel(study, policy, visits, element, f"{name}: {kind} cuts", colour))
     ends = [end for panel in panels for end in panel.y["range"]]

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.policy.records import Entry
-from msplan.policy.simulation import Simulation
 from msplan.report.balances import balances
+from msplan.simulation.records import Entry
+from msplan.simulation.result import Simulation
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_PANELS, MOST_ARRAYS, MOST_STAGES = 8, 6, 200

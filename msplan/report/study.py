@@ -8,10 +8,10 @@ from typing import Any
 from msplan.errors import InfeasibleError, InputError, ModelWarning, SolverError, UnboundedError
 from msplan.model.definition import ModelDefinition
 from msplan.policy import storing
-from msplan.policy.compare import Comparison
 from msplan.policy.policy import Policy
-from msplan.policy.simulate import simulate
-from msplan.policy.simulation import Simulation
+from msplan.simulation.compare import Comparison
+from msplan.simulation.result import Simulation
+from msplan.simulation.simulate import simulate
 
 FAILED_SOLVE = (InfeasibleError, UnboundedError, SolverError)
 _PATHS, _TRACED_PATHS = 1000, 200
@@ -118,7 +118,7 @@ def _traced(comparison: Comparison) -> dict[str, Simulation]:
     """A comparison keeps only totals, so a few paths are followed again to see the states."""
     traces = {}
     for name, policy in comparison.policies.items():
-        if policy._run.result.futures:
+        if policy._run.result.costs_to_go:
             with warnings.catch_warnings(), suppress(*FAILED_SOLVE):
                 warnings.simplefilter("ignore", ModelWarning)
                 paths = min(comparison.simulations[name].paths, _TRACED_PATHS)

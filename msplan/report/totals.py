@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.policy.compare import Comparison
-from msplan.policy.simulation import Simulation
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, INK, ORANGE, Chart, Panel, dots, line
 from msplan.report.study import Study
+from msplan.simulation.compare import Comparison
+from msplan.simulation.result import Simulation
 
 _MOST_STEPS, _MOST_CONSTRAINTS, _MOST_PAIRS = 400, 12, 28
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from msplan.policy.compare import Comparison
 from msplan.report.answer import Answer, Card, cautions
 from msplan.report.certainty import simulated_value
 from msplan.report.study import Study
 from msplan.report.wording import amount, counted, some, span
+from msplan.simulation.compare import Comparison
 
 _MOST_PAIRS = 3
 

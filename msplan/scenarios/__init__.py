@@ -1,4 +1,4 @@
-"""Uncertainty: outcomes, graphs, trees, lattices, autoregression and tables."""
+"""Uncertainty: outcomes, graphs, trees, lattices, and autoregression."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,30 +14,30 @@ if TYPE_CHECKING:
     from msplan.scenarios.outcomes import Outcomes as Outcomes
     from msplan.scenarios.reduction import reduce as reduce
     from msplan.scenarios.sampling import sample as sample
-    from msplan.scenarios.tables import read_table as read_table
     from msplan.scenarios.trees import tree as tree
+    from msplan.tables import read_table as read_table
 
 # Imported on first use, so that a model that needs only a graph starts without pandas.
 _HOMES = {
-    "PAR": "autoregression",
-    "Graph": "graph",
-    "History": "history",
-    "Outcomes": "outcomes",
-    "compare_moments": "moments",
-    "fit_par": "autoregression",
-    "lattice": "lattices",
-    "read_history": "history",
-    "read_table": "tables",
-    "reduce": "reduction",
-    "sample": "sampling",
-    "tree": "trees",
+    "PAR": ".autoregression",
+    "Graph": ".graph",
+    "History": ".history",
+    "Outcomes": ".outcomes",
+    "compare_moments": ".moments",
+    "fit_par": ".autoregression",
+    "lattice": ".lattices",
+    "read_history": ".history",
+    "read_table": "..tables",
+    "reduce": ".reduction",
+    "sample": ".sampling",
+    "tree": ".trees",
 }
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(import_module(_HOMES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

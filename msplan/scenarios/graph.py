@@ -12,7 +12,6 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import storage
-from msplan.scenarios.limits import check_node_count, whole_number
 from msplan.scenarios.values import (
     SUM_TOLERANCE,
     checked_probabilities,
@@ -23,6 +22,7 @@ from msplan.scenarios.values import (
     nearest_centre,
     spread,
 )
+from msplan.validation import check_node_count, whole_number
 
 Arcs = tuple[tuple[int, float], ...]
 

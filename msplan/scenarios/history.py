@@ -11,12 +11,11 @@ import pandas as pd
 
 from msplan.arrays import Floats, Ints
 from msplan.errors import InputError, mistake, warn
-from msplan.scenarios.hints import did_you_mean
-from msplan.scenarios.limits import MAX_CELLS, check_number_count, whole_number
 from msplan.scenarios.paths import Paths
-from msplan.scenarios.tables.layout import find_column
-from msplan.scenarios.tables.records import Record, read_records
-from msplan.scenarios.tables.table import Table
+from msplan.tables.layout import find_column
+from msplan.tables.records import Record, read_records
+from msplan.tables.table import Table
+from msplan.validation import MAX_CELLS, check_number_count, did_you_mean, whole_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)

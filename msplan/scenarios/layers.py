@@ -8,9 +8,9 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios.graph import Arcs, Graph, Node
-from msplan.scenarios.limits import check_number_count, whole_number
 from msplan.scenarios.paths import Paths
 from msplan.scenarios.values import generator
+from msplan.validation import check_number_count, whole_number
 
 
 def graph_of_layers(

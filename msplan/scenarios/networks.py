@@ -8,7 +8,7 @@ import networkx as nx
 
 from msplan.errors import mistake
 from msplan.scenarios.graph import Graph, Node, arcs_to
-from msplan.scenarios.limits import check_node_count
+from msplan.validation import check_node_count
 
 _OUR_ATTRIBUTES = ("t", "regime", "name")
 

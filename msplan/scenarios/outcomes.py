@@ -9,11 +9,11 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.errors import Error, mistake
 from msplan.scenarios import distributions
-from msplan.scenarios.limits import (
+from msplan.scenarios.values import checked_probabilities, finite_array, is_pandas, labels_of
+from msplan.validation import (
     check_number_count,
     check_outcome_count,
 )
-from msplan.scenarios.values import checked_probabilities, finite_array, is_pandas, labels_of
 
 Labels = tuple[tuple[Any, ...] | None, ...]
 Draw = Callable[[np.random.Generator, int], Any]

@@ -10,9 +10,9 @@ import pandas as pd
 
 from msplan.arrays import Floats
 from msplan.errors import mistake
-from msplan.scenarios.tables.layout import find_column
-from msplan.scenarios.tables.table import read_table
 from msplan.scenarios.values import default_names, finite_array
+from msplan.tables.layout import find_column
+from msplan.tables.table import read_table
 
 PATH_COLUMNS = ("path", "scenario", "year")
 STAGE_COLUMNS = ("t", "stage")

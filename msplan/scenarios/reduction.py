@@ -12,9 +12,9 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.errors import mistake
 from msplan.scenarios.clustering import cluster_means, kmeans
-from msplan.scenarios.limits import whole_number
 from msplan.scenarios.outcomes import Outcomes, as_sampler, listed
 from msplan.scenarios.values import generator, nearest_centre, spread, squared_distances
+from msplan.validation import whole_number
 
 Method = Literal["forward", "kmeans"]
 MAX_FORWARD_OUTCOMES = 50_000

@@ -9,14 +9,14 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import distributions
-from msplan.scenarios.limits import (
+from msplan.scenarios.outcomes import Outcomes, Sampler, as_sampler, listed
+from msplan.scenarios.values import generator, spread
+from msplan.validation import (
     MAX_OUTCOMES,
     check_number_count,
     check_outcome_count,
     whole_number,
 )
-from msplan.scenarios.outcomes import Outcomes, Sampler, as_sampler, listed
-from msplan.scenarios.values import generator, spread
 
 Method = Literal["monte-carlo", "latin-hypercube", "sobol"]
 _POOL_FACTOR = 20

@@ -15,8 +15,8 @@ from msplan.scenarios.graph import Graph
 from msplan.scenarios.history import History, read_history
 from msplan.scenarios.outcomes import Outcomes, listed
 from msplan.scenarios.paths import PATH_COLUMNS, STAGE_COLUMNS
-from msplan.scenarios.tables.table import Table, read_table
 from msplan.scenarios.values import default_names
+from msplan.tables.table import Table, read_table
 
 Source: TypeAlias = PAR | Graph | History | pd.DataFrame
 _SPELLING = ("sheet", "decimal", "encoding")

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from msplan.errors import InputError, ModelError
-from msplan.scenarios.limits import read_bytes
 from msplan.scenarios.values import is_pandas
+from msplan.validation import read_bytes
 
 Loaded = TypeVar("Loaded")
 VERSION = 1

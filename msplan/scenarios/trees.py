@@ -13,9 +13,9 @@ from msplan.errors import mistake, warn
 from msplan.scenarios.clustering import cluster_means, kmeans
 from msplan.scenarios.graph import Graph
 from msplan.scenarios.layers import graph_of_layers
-from msplan.scenarios.limits import check_node_count, whole_number
 from msplan.scenarios.paths import Paths
 from msplan.scenarios.values import generator, spread
+from msplan.validation import check_node_count, whole_number
 
 
 def tree(

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from msplan.arrays import Bools, Floats
 from msplan.errors import InputError
-from msplan.problems.program import Program
-from msplan.solvers.checks import Checker, entry_places
-from msplan.solvers.contract import Answers, Batch, LazyRows, Status
-from msplan.solvers.held_rows import HeldRows
+from msplan.lowering.program import Program
+from msplan.solvers.interface import Batch, CutPool, Solutions, Status
+from msplan.solvers.verification import Verifier, entry_places
+from msplan.solvers.working_set import WorkingSet
 
 try:
     import gurobipy
@@ -42,11 +42,11 @@ STATUSES = {
 class Gurobi:
     """A row with two different finite bounds has a twin constraint, for the upper one."""
 
-    def __init__(self, program: Program, lazy: LazyRows) -> None:
+    def __init__(self, program: Program, lazy: CutPool) -> None:
         self.program = program
         self.lazy = lazy
-        self._checker = Checker(program, lazy)
-        self._held = HeldRows(lazy)
+        self._verifier = Verifier(program, lazy)
+        self._working_set = WorkingSet(lazy)
         self._environment: Any = None
         self._model: Any = None
         self._twinned = np.zeros(program.rows, bool)
@@ -59,37 +59,37 @@ class Gurobi:
             if getattr(self, name, None) is not None:
                 getattr(self, name).dispose()
 
-    def solve(self, batch: Batch) -> Answers:
-        answers = Answers.failed(self.program, batch)
+    def solve(self, batch: Batch) -> Solutions:
+        solutions = Solutions.failed(self.program, batch)
         if self.program.is_integer:
-            self._held.take_all()  # A search is too dear to repeat.
-        self._held.take_newest()
+            self._working_set.take_all()  # A search is too dear to repeat.
+        self._working_set.take_newest()
         try:
             for i in range(len(batch.which)):
-                answers.put(slice(i, i + 1), self._solve_one(batch.part(slice(i, i + 1))))
+                solutions.put(slice(i, i + 1), self._solve_one(batch.part(slice(i, i + 1))))
         except gurobipy.GurobiError as error:
             raise _explained(error, self.program) from None
-        return answers
+        return solutions
 
-    def _solve_one(self, batch: Batch) -> Answers:
+    def _solve_one(self, batch: Batch) -> Solutions:
         program = self.program.realise(batch.table[batch.which[0]])
         self._write(program, batch.incoming[0])
         for attempt in ATTEMPTS:
             self._use(attempt)
             status, point = self._solve_with_pool()
-            answers = Answers.failed(program, batch)
+            solutions = Solutions.failed(program, batch)
             if status == Status.OPTIMAL:
-                answers = self._judged(batch, point)
-                if answers.status[0] == Status.OPTIMAL:
-                    return answers
+                solutions = self._verified(batch, point)
+                if solutions.status[0] == Status.OPTIMAL:
+                    return solutions
             elif status != Status.FAILED:
-                answers.status[0] = status
+                solutions.status[0] = status
                 if program.is_integer or attempt is ATTEMPTS[-1]:
                     break
             self._model.reset()
-        if answers.status[0] == Status.UNBOUNDED:
-            answers.status[0] = self._unbounded_or_infeasible()
-        return answers
+        if solutions.status[0] == Status.UNBOUNDED:
+            solutions.status[0] = self._unbounded_or_infeasible()
+        return solutions
 
     def _use(self, attempt: dict[str, int]) -> None:
         if attempt is not self._attempt:
@@ -97,19 +97,19 @@ class Gurobi:
             for name, value in attempt.items():
                 self._model.setParam(name, value)
 
-    def _judged(self, batch: Batch, point: Floats) -> Answers:
+    def _verified(self, batch: Batch, point: Floats) -> Solutions:
         model, rows = self._model, self.program.rows
         if self.program.is_integer:
-            return self._checker.judge_integer(batch, point[None], np.array([model.ObjBound]))
-        held = self._held.rows
+            return self._verifier.verify_integer(batch, point[None], np.array([model.ObjBound]))
+        held = self._working_set.rows
         try:
             found = np.array(model.getAttr("Pi", self._rows + [self._cuts[k] for k in held]))
         except (AttributeError, gurobipy.GurobiError):
-            return Answers.failed(self.program, batch)
+            return Solutions.failed(self.program, batch)
         duals, lazy_duals = found[:rows].copy(), found[len(self._rows) :]
         duals[self._twinned] += found[rows : len(self._rows)]
-        self._held.drop_idle(lazy_duals)
-        return self._checker.judge(batch, point[None], duals[None], lazy_duals[None], held)
+        self._working_set.drop_idle(lazy_duals)
+        return self._verifier.verify(batch, point[None], duals[None], lazy_duals[None], held)
 
     def _solve_with_pool(self) -> tuple[Status, Floats]:
         while True:
@@ -120,9 +120,9 @@ class Gurobi:
                 status = Status.UNBOUNDED
             if status == Status.OPTIMAL:
                 point = np.array(self._model.getAttr("X", self._columns))
-                if not self._held.take_broken(point):
+                if not self._working_set.take_broken(point):
                     return status, point
-            elif status == Status.INFEASIBLE or not self._held.take_all():
+            elif status == Status.INFEASIBLE or not self._working_set.take_all():
                 return status, np.empty(0)
 
     def _unbounded_or_infeasible(self) -> Status:
@@ -134,13 +134,13 @@ class Gurobi:
         return Status.UNBOUNDED if found == Status.OPTIMAL else found
 
     def _write_held_rows(self) -> None:
-        lazy, held = self.lazy, self._held.rows.tolist()
+        lazy, held = self.lazy, self._working_set.rows.tolist()
         for row in self._cuts.keys() - held:
             self._model.remove(self._cuts.pop(row))
         for row in held:
             if row not in self._cuts:
                 terms = gurobipy.LinExpr(lazy.coefficients[row].tolist(), self._lazy_columns)
-                self._cuts[row] = self._model.addLConstr(terms, ">", lazy.heights[row])
+                self._cuts[row] = self._model.addLConstr(terms, ">", lazy.intercepts[row])
 
     def _write(self, program: Program, incoming: Floats) -> None:
         low, high, varying = program.row_lower, program.row_upper, self.program.varying

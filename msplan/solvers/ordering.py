@@ -3,7 +3,7 @@
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.problems.program import Program
+from msplan.lowering.program import Program
 
 LONGEST_TOUR = 256
 STRIP_LENGTH = 1.5  # In square roots of the number of points.

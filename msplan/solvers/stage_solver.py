@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.problems.program import Program
-from msplan.solvers.contract import Answers, Batch, LazyRows, Solver, Status
-from msplan.solvers.ladder import Rung, ladder
+from msplan.lowering.program import Program
+from msplan.solvers.fallback import SolverSpec, fallback_chain
+from msplan.solvers.interface import Batch, CutPool, Solutions, Solver, Status
 from msplan.solvers.ordering import batch_order, outcome_order
 
 WORTH_ORDERING = 200
@@ -28,29 +28,29 @@ class StageSolver:
         self,
         program: Program,
         table: Floats,
-        lazy: LazyRows | None = None,
+        lazy: CutPool | None = None,
         *,
         solver: str = "auto",
         workload: int = 0,
     ) -> None:
         self.program = program
         self.table = table
-        self.lazy = LazyRows(np.empty(0, np.int64)) if lazy is None else lazy
+        self.lazy = CutPool(np.empty(0, np.int64)) if lazy is None else lazy
         self.counts: Counter[str] = Counter()
-        self._ladder = ladder(program, self.lazy, solver, workload)
+        self._chain = fallback_chain(program, self.lazy, solver, workload)
         self._built: dict[str, Solver] = {}
 
-    def solve(self, incoming: Floats, which: Ints, *, table: Floats | None = None) -> Answers:
+    def solve(self, incoming: Floats, which: Ints, *, table: Floats | None = None) -> Solutions:
         """Solve `i` has the outcome `table[which[i]]`, and `incoming[i]` or else its only row."""
         table, order = self.table if table is None else table, None
         if len(which) >= WORTH_ORDERING:
             order = batch_order(self.program, incoming, table[which])
-        return self._climb(Batch(incoming, table, which, True), order)
+        return self._solve_in_turn(Batch(incoming, table, which, True), order)
 
-    def solve_all(self, incoming: Floats, *, wants_solution: bool = False) -> Answers:
+    def solve_all(self, incoming: Floats, *, wants_solution: bool = False) -> Solutions:
         """An answer for each listed outcome, in the table's order."""
         batch = Batch(incoming[None], self.table, self._every_outcome, wants_solution)
-        return self._climb(batch, self._order)
+        return self._solve_in_turn(batch, self._order)
 
     @cached_property
     def _every_outcome(self) -> Ints:
@@ -62,50 +62,50 @@ class StageSolver:
 
     @cached_property
     def _first_solver(self) -> Any:
-        solver: Any = self._solver(self._ladder[0])
-        if self._ladder[0].is_compiled and not solver.is_available:
-            del self._ladder[0]
-        return self._solver(self._ladder[0])
+        solver: Any = self._solver(self._chain[0])
+        if self._chain[0].is_compiled and not solver.is_available:
+            del self._chain[0]
+        return self._solver(self._chain[0])
 
-    def _climb(self, batch: Batch, order: Ints | None) -> Answers:
-        solver, first = self._first_solver, self._ladder[0]
+    def _solve_in_turn(self, batch: Batch, order: Ints | None) -> Solutions:
+        solver, first = self._first_solver, self._chain[0]
         if order is None:
-            answers = solver.solve(batch)
+            solutions = solver.solve(batch)
         elif first.is_compiled:
-            answers = solver.solve(batch, order)
+            solutions = solver.solve(batch, order)
         else:
-            answers = Answers.failed(self.program, batch)
-            answers.put(order, solver.solve(batch.part(order)))
+            solutions = Solutions.failed(self.program, batch)
+            solutions.put(order, solver.solve(batch.part(order)))
         self.counts[first.name] += len(batch.which)
-        if np.count_nonzero(answers.status):
-            self._fall_back(batch, answers)
-        return answers
+        if np.count_nonzero(solutions.status):
+            self._fall_back(batch, solutions)
+        return solutions
 
-    def _fall_back(self, batch: Batch, answers: Answers) -> None:
-        rung = self._ladder[0]
-        doubted = rows = np.flatnonzero(_unsettled(rung, answers.status))
-        for successor in self._ladder[1:]:
+    def _fall_back(self, batch: Batch, solutions: Solutions) -> None:
+        spec = self._chain[0]
+        doubted = rows = np.flatnonzero(_unsettled(spec, solutions.status))
+        for successor in self._chain[1:]:
             if not len(rows):
                 break
-            self.counts[rung.name] -= len(rows)
-            rung = successor
-            self.counts[rung.name] += len(rows)
-            answers.put(rows, self._solver(rung).solve(batch.part(rows)))
-            rows = rows[_unsettled(rung, answers.status[rows])]
-        troubled = np.isin(answers.status[doubted], (Status.OPTIMAL, Status.FAILED))
+            self.counts[spec.name] -= len(rows)
+            spec = successor
+            self.counts[spec.name] += len(rows)
+            solutions.put(rows, self._solver(spec).solve(batch.part(rows)))
+            rows = rows[_unsettled(spec, solutions.status[rows])]
+        troubled = np.isin(solutions.status[doubted], (Status.OPTIMAL, Status.FAILED))
         self.counts["fallback"] += int(troubled.sum())
 
-    def _solver(self, rung: Rung) -> Solver:
-        if rung.class_name not in self._built:
-            self._built[rung.class_name] = rung.build(self.program, self.lazy)
-        return self._built[rung.class_name]
+    def _solver(self, spec: SolverSpec) -> Solver:
+        if spec.class_name not in self._built:
+            self._built[spec.class_name] = spec.build(self.program, self.lazy)
+        return self._built[spec.class_name]
 
 
-def _unsettled(rung: Rung, status: Ints) -> Ints:
-    return status == Status.FAILED if rung.decides else status != Status.OPTIMAL
+def _unsettled(spec: SolverSpec, status: Ints) -> Ints:
+    return status == Status.FAILED if spec.decides else status != Status.OPTIMAL
 
 
-def solve_once(program: Program, solver: str = "auto") -> Answers:
+def solve_once(program: Program, solver: str = "auto") -> Solutions:
     """One answer, with its solution, for a program with no incoming state and nothing varying."""
     stage = StageSolver(program, np.empty((1, 0)), solver=solver)
     return stage.solve(np.empty((1, 0)), np.zeros(1, np.int64))

@@ -11,7 +11,7 @@ import numpy as np
 import msplan as ms
 from benchmarks.measure import build_case, hydrothermal, print_table, public_data, timed
 from benchmarks.plain_sddp import PlainSddp
-from msplan.solvers import ladder
+from msplan.solvers import fallback
 
 BRAZIL = public_data("brazil")
 SYSTEM = "Brazil" if BRAZIL else "The made-up hydrothermal system"
@@ -99,14 +99,14 @@ def _crossover(sizes: tuple[int, ...]) -> None:
     rows = []
     for reservoirs in sizes:
         model = build_case("cascades", reservoirs=reservoirs, months=6, samples=5)
-        with patch.multiple(ladder, KERNEL_ROWS=10_000, KERNEL_WORKLOAD=0):
+        with patch.multiple(fallback, KERNEL_ROWS=10_000, KERNEL_WORKLOAD=0):
             kernel, highs = (
                 np.diff(ms.train(model, iterations=20, solver=solver).log.seconds).sum()
                 for solver in ("auto", "highs")
             )
         rows.append([reservoirs, 2 * reservoirs + 13, kernel, highs, highs / kernel])
     print_table(
-        f"The dense kernel against HiGHS as stages grow (it takes sizes to {ladder.KERNEL_ROWS})",
+        f"The dense kernel against HiGHS as stages grow (it takes sizes to {fallback.KERNEL_ROWS})",
         ["Reservoirs", "Rows and cut columns", "Kernel seconds", "HiGHS seconds", "Times faster"],
         rows,
     )

@@ -9,14 +9,14 @@ import highspy
 import numpy as np
 
 import msplan as ms
+from msplan.lowering.model import LoweredModel
 from msplan.model.model import define
-from msplan.problems.links import LoweredModel
 
 
 class PlainStage:
     def __init__(self, model: LoweredModel, t: int) -> None:
         stage = model.stages[t]
-        program, self.passed = stage.program, model.passed_columns(t)
+        program, self.passed = stage.program, model.outgoing_columns(t)
         assert set(program.varying.positions) <= {"row_lower", "row_upper"}
         self.theta, self.discount = program.columns, model.definition.discount
         self.incoming = np.arange(program.incoming, dtype=np.int32)

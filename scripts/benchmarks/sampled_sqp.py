@@ -12,13 +12,13 @@ import numpy as np
 
 import msplan as ms
 from benchmarks.measure import build_case, print_table, public_data, timed
+from msplan.core.method import Job, Result
+from msplan.lowering.model import LoweredModel
+from msplan.methods.twostage.common.first_stage import FirstStage
+from msplan.methods.twostage.common.oracle import Oracle
+from msplan.methods.twostage.sampled_sqp import METHOD
 from msplan.model.model import define
-from msplan.multistage.crew import Alone
-from msplan.multistage.method import Job, Result
-from msplan.problems.links import LoweredModel
-from msplan.twostage.first_stage import FirstStage
-from msplan.twostage.oracle import Oracle
-from msplan.twostage.sampled_sqp import METHOD
+from msplan.parallel.executor import SerialExecutor
 
 PRICING_OPTIMUM = -209.60625
 
@@ -73,7 +73,7 @@ def _unsecured(model: ms.Model, grid: str) -> float:
     """The objective, over the model's contingencies, of the dispatch that ignores them."""
     intact = build_case("scacopf", grid=grid, contingencies=0, current_limits=True)
     plain = ms.train(intact, "extensive")
-    oracle = Oracle(LoweredModel(define(model)), Alone())
+    oracle = Oracle(LoweredModel(define(model)), SerialExecutor())
     return plain.objective + oracle.evaluate(plain.first_stage["dispatch"], oracle.every).mean
 
 
@@ -91,7 +91,7 @@ def pricing_error(point: np.ndarray) -> float:
 def true_objective(model: ms.Model) -> Callable[[np.ndarray], float]:
     """Of a first-stage decision, over all listed outcomes."""
     lowered = LoweredModel(define(model))
-    first, oracle = FirstStage(lowered), Oracle(lowered, Alone())
+    first, oracle = FirstStage(lowered), Oracle(lowered, SerialExecutor())
     known: dict[bytes, float] = {}
 
     def objective(decision: np.ndarray) -> float:
@@ -128,6 +128,8 @@ def trace(
             is_spent = steps and (steps[-1].solves >= solves or self.iteration >= iterations)
             return "iterations" if is_spent else None
 
-    job = Job(LoweredModel(define(model, seed)), Tracer(), Alone(), seed, stops_itself=False)
+    job = Job(
+        LoweredModel(define(model, seed)), Tracer(), SerialExecutor(), seed, stops_itself=False
+    )
     METHOD.train(job, METHOD.options(evaluation_samples=0, **options))
     return steps

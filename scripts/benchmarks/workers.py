@@ -8,8 +8,8 @@ import numpy as np
 
 import msplan as ms
 from benchmarks.measure import build_case, hydrothermal, print_table, public_data, timed
-from msplan.multistage.crew import Alone
-from msplan.multistage.lane import Lane
+from msplan.methods.sddp.worker import SddpWorker
+from msplan.parallel.executor import SerialExecutor
 
 HEADER = ["Work", "One worker, s", "Two workers, s", "Times faster", "Same result"]
 
@@ -45,20 +45,23 @@ def _race(
 def _messages(system: str, model: ms.Model, lanes: int = 8, iterations: int = 10) -> None:
     """Sizes as pickled, and the time in and out of the lanes, from a run in this process."""
     sizes: dict[str, list[int]] = {"model": [], "order": [], "report": []}
-    working, advance, hire = [], Lane.advance, Alone.hire
+    working, advance, spawn = [], SddpWorker.advance, SerialExecutor.spawn
 
-    def watched_advance(lane: Lane, order: object) -> object:
+    def watched_advance(lane: SddpWorker, order: object) -> object:
         seconds, report = timed(lambda: advance(lane, order))
         working.append(seconds)
         sizes["order"].append(len(pickle.dumps(order)))
         sizes["report"].append(len(pickle.dumps(report)))
         return report
 
-    def watched_hire(crew: Alone, build: object, count: int) -> object:
+    def watched_hire(executor: SerialExecutor, build: object, count: int) -> object:
         sizes["model"].append(len(pickle.dumps(build)))
-        return hire(crew, build, count)
+        return spawn(executor, build, count)
 
-    with patch.object(Lane, "advance", watched_advance), patch.object(Alone, "hire", watched_hire):
+    with (
+        patch.object(SddpWorker, "advance", watched_advance),
+        patch.object(SerialExecutor, "hire", watched_hire),
+    ):
         ms.train(model, iterations=iterations, forward_paths=lanes)
     model_kb, order_kb, report_kb = (float(np.median(x)) / 1000 for x in sizes.values())
     print_table(

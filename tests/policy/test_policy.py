@@ -75,8 +75,8 @@ def test_each_stopping_rule():
 
 
 def test_the_estimate_of_a_poor_policys_cost_is_unbiased(monkeypatch):
-    monkeypatch.setattr("msplan.multistage.training._exact_cost", lambda model: np.inf)
-    monkeypatch.setattr("msplan.multistage.stopping._FEWEST_PATHS", 200)
+    monkeypatch.setattr("msplan.methods.sddp.training._exact_cost", lambda model: np.inf)
+    monkeypatch.setattr("msplan.methods.sddp.stopping_rules._FEWEST_PATHS", 200)
     policy = ms.train(known.regulator(5, discount=0.8), "sddp", stall=2, stall_tolerance=0.9)
     exact = ms.simulate(policy, exact=True).mean
     assert policy.bound < policy.interval[0] < exact < policy.interval[1]

@@ -86,7 +86,7 @@ def test_a_slice_is_the_policys_cost_to_go_and_no_cut_passes_it(build, options):
     name = next(iter(policy._run.definition.stages[0].outgoing))
     expected = [policy.cost_to_go(0, {name: x}) for x in bold.x]
     assert bold.y == pytest.approx(expected, rel=1e-6, abs=1e-6)
-    value, cuts = along(policy._run.result.futures[0], np.array(bold.x)[:, None])
+    value, cuts = along(policy._run.result.costs_to_go[0], np.array(bold.x)[:, None])
     assert sign * value == pytest.approx(expected)
     assert len(cuts) and (cuts <= value + 1e-7).all()
     assert np.isclose(cuts, value).any(axis=1).all()

@@ -4,13 +4,13 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import msplan as ms
+from msplan.lowering.derivatives import Derivatives
+from msplan.lowering.model import LoweredModel
+from msplan.lowering.program import Program
+from msplan.lowering.starts import with_starts
 from msplan.model.model import define
-from msplan.problems.derivatives import Derivatives
-from msplan.problems.links import LoweredModel
-from msplan.problems.program import Program
-from msplan.problems.starts import with_starts
-from msplan.solvers.contract import Batch, LazyRows, Status
-from msplan.solvers.ipopt import Ipopt
+from msplan.solvers.interface import Batch, CutPool, Status
+from msplan.solvers.ipopt.solver import Ipopt
 from msplan.solvers.stage_solver import StageSolver, solve_once
 
 
@@ -86,10 +86,13 @@ def test_bound_and_slope_match_the_closed_form_silently(money, capfd):
     stage = second_stage(write)
     solver = StageSolver(stage.program, stage.table)
     for state in (0.0, 2.5, -1.0):
-        answers, exact = solver.solve_all(np.array([state])), money * np.exp([1 - state, 3 - state])
-        assert (answers.bound <= exact * (1 + 1e-12)).all()
-        np.testing.assert_allclose(answers.bound, exact, rtol=1e-8)
-        np.testing.assert_allclose(answers.slope[:, 0], -exact, rtol=1e-8)
+        solutions, exact = (
+            solver.solve_all(np.array([state])),
+            money * np.exp([1 - state, 3 - state]),
+        )
+        assert (solutions.bound <= exact * (1 + 1e-12)).all()
+        np.testing.assert_allclose(solutions.bound, exact, rtol=1e-8)
+        np.testing.assert_allclose(solutions.slope[:, 0], -exact, rtol=1e-8)
     assert capfd.readouterr() == ("", "")
 
 
@@ -100,14 +103,14 @@ def test_a_state_that_leaves_no_interior_gives_a_moderate_valid_cut():
         stage.minimize(-ms.log(1 + y[0]))
 
     stage = second_stage(write)
-    answers = StageSolver(stage.program, stage.table).solve_all(np.zeros(1))
-    assert answers.bound[0] == pytest.approx(0, abs=1e-8)
-    assert -1e4 < answers.slope[0, 0] <= -1 + 1e-8
+    solutions = StageSolver(stage.program, stage.table).solve_all(np.zeros(1))
+    assert solutions.bound[0] == pytest.approx(0, abs=1e-8)
+    assert -1e4 < solutions.slope[0, 0] <= -1 + 1e-8
 
 
 def test_lazy_rows_all_hold_as_the_pool_grows():
     program = Program.of([0.0, 1.0], factor=[[1.0, 0]], offset=-3.0)
-    lazy, touching = LazyRows(np.arange(2)), np.random.default_rng(0).uniform(-4, 4, 150)
+    lazy, touching = CutPool(np.arange(2)), np.random.default_rng(0).uniform(-4, 4, 150)
     ipopt, referee = Ipopt(program, lazy), StageSolver(program, np.empty((1, 0)), lazy)
     batch = Batch(np.empty((1, 0)), np.empty((1, 0)), np.zeros(1, int), True)
     for points in np.split(touching, [1, 5, 30]):
@@ -123,9 +126,9 @@ def test_a_start_outside_the_domain_is_moved_in():
         x = stage.variable("x", 2)
         stage.minimize(x[0] + x[1] ** 2 - ms.log(x[0] - x[1] - 5) - 2 * ms.sqrt(-x[1] - 1))
 
-    answers = alone(write)
-    assert answers.status[0] == Status.OPTIMAL
-    assert answers.primal[0, 0] - answers.primal[0, 1] == pytest.approx(6)
+    solutions = alone(write)
+    assert solutions.status[0] == Status.OPTIMAL
+    assert solutions.primal[0, 0] - solutions.primal[0, 1] == pytest.approx(6)
 
 
 def test_a_saddle_at_zero_is_left_and_a_given_start_picks_the_valley():

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from msplan.errors import ModelWarning
-from msplan.problems.program import Program
-from msplan.solvers.native import compiled_solver, machine_code
+from msplan.lowering.program import Program
+from msplan.solvers.compiled.jit import compiled_solver, machine_code
 from msplan.solvers.stage_solver import StageSolver
 
 SOURCE = """
-from msplan.solvers.native.memory import Reals
+from msplan.solvers.compiled.jit.memory import Reals
 
 def scale(numbers: Reals, count: int) -> None:
     for k in range(count):
@@ -26,7 +26,7 @@ def source(tmp_path, monkeypatch, caplog):
     """A package of one small function, with an empty cache."""
     (tmp_path / "tiny").mkdir()
     (tmp_path / "tiny" / "__init__.py").touch()
-    file = tmp_path / "tiny" / "compiled.py"
+    file = tmp_path / "tiny" / "kernel.py"
     file.write_text(SOURCE.format("2.0"))
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MSPLAN_CACHE", str(tmp_path / "cache"))

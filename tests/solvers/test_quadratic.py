@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 import pytest
@@ -12,26 +11,27 @@ from scipy import sparse
 from support.quadratic_programs import random_stage
 
 from msplan.errors import InputError
-from msplan.problems.program import Program, Varying
-from msplan.solvers.active_set import ActiveSet
-from msplan.solvers.checks import Checker
-from msplan.solvers.contract import Batch, LazyRows, Status
-from msplan.solvers.piqp import Piqp
+from msplan.lowering.program import Program, Varying
+from msplan.solvers.compiled.active_set import ActiveSet
+from msplan.solvers.fallback import ACTIVE_SET, DAQP, GUROBI, PIQP
+from msplan.solvers.interface import Batch, CutPool, Status
+from msplan.solvers.qp.piqp import Piqp
 from msplan.solvers.stage_solver import StageSolver, solve_once
+from msplan.solvers.verification import Verifier
 
-CLASSES = {"active_set": "ActiveSet", "daqp": "Daqp", "piqp": "Piqp", "gurobi": "Gurobi"}
+SPECS = {spec.name: spec for spec in (ACTIVE_SET, DAQP, PIQP, GUROBI)}
 seeds = st.integers(0, 100_000)
 
 
-@pytest.fixture(params=CLASSES, scope="module")
+@pytest.fixture(params=SPECS, scope="module")
 def solver(request):
     if request.param == "gurobi":
         pytest.importorskip("gurobipy")
-    return getattr(import_module(f"msplan.solvers.{request.param}"), CLASSES[request.param])
+    return SPECS[request.param].build
 
 
 def no_pool():
-    return LazyRows(np.empty(0, np.int64))
+    return CutPool(np.empty(0, np.int64))
 
 
 def solved(solver, program, lazy=None):
@@ -47,7 +47,7 @@ def written_out(stage, outcome, incoming):
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[: len(incoming)] = upper[: len(incoming)] = incoming
     program = replace(program, incoming=0, lower=lower, upper=upper)
-    return program.with_rows(pool, lazy.heights, np.full(lazy.count, np.inf))
+    return program.with_rows(pool, lazy.intercepts, np.full(lazy.count, np.inf))
 
 
 @given(seed=seeds)
@@ -56,16 +56,16 @@ def test_values_and_cuts_match_the_program_written_out(solver, seed):
     warm = solver(stage.program, stage.lazy)
     for _ in range(2):
         batch = stage.batch()
-        answers = warm.solve(batch)
-        assert (answers.status == Status.OPTIMAL).all()
+        solutions = warm.solve(batch)
+        assert (solutions.status == Status.OPTIMAL).all()
         outcome, state = stage.table[batch.which[0]], batch.incoming[0]
         here, elsewhere = (
             solve_once(written_out(stage, outcome, incoming), "piqp").objective[0]
             for incoming in (state, batch.incoming[1])
         )
-        assert answers.objective[0] == pytest.approx(here, rel=1e-7, abs=1e-7)
-        assert answers.bound[0] == pytest.approx(here, rel=1e-7, abs=1e-7)
-        cut = answers.bound[0] + answers.slope[0] @ (batch.incoming[1] - state)
+        assert solutions.objective[0] == pytest.approx(here, rel=1e-7, abs=1e-7)
+        assert solutions.bound[0] == pytest.approx(here, rel=1e-7, abs=1e-7)
+        cut = solutions.bound[0] + solutions.slope[0] @ (batch.incoming[1] - state)
         assert cut <= elsewhere + 1e-7 * (1 + abs(elsewhere))
         stage.add_cuts(45)
 
@@ -79,11 +79,11 @@ def test_the_active_set_method_needs_no_help_on_large_or_badly_scaled_programs(s
     compiled, reference = (kind(stage.program, stage.lazy) for kind in (ActiveSet, Piqp))
     for _ in range(2):
         batch = stage.batch()
-        answers, expected = compiled.solve(batch), reference.solve(batch)
-        assert (answers.status == Status.OPTIMAL).all()
+        solutions, expected = compiled.solve(batch), reference.solve(batch)
+        assert (solutions.status == Status.OPTIMAL).all()
         known = expected.status == Status.OPTIMAL
         close = pytest.approx(expected.objective[known], rel=1e-6, abs=1e-6 * stage.cost_unit)
-        assert answers.bound[known] == close
+        assert solutions.bound[known] == close
         stage.add_cuts(30)
 
 
@@ -92,10 +92,10 @@ def test_the_active_set_methods_duals_pass_the_shared_checks(seed):
     stage = random_stage(seed)
     program = replace(stage.program, lower=np.maximum(stage.program.lower, -1e3))
     batch = stage.batch()
-    answers = ActiveSet(program, no_pool()).solve(batch)
-    judged = Checker(program, no_pool()).judge(batch, answers.primal, answers.duals)
+    solutions = ActiveSet(program, no_pool()).solve(batch)
+    judged = Verifier(program, no_pool()).verify(batch, solutions.primal, solutions.duals)
     assert (judged.status == Status.OPTIMAL).all()
-    assert answers.slope == pytest.approx(judged.slope, abs=1e-8)
+    assert solutions.slope == pytest.approx(judged.slope, abs=1e-8)
 
 
 def test_each_outcome_keeps_its_tableau_and_a_fresh_table_is_not_mistaken_for_the_old():
@@ -106,8 +106,8 @@ def test_each_outcome_keeps_its_tableau_and_a_fresh_table_is_not_mistaken_for_th
     compiled, listed = ActiveSet(program, no_pool()), rng.uniform(0.5, 2, (5, 6))
 
     def check(table):
-        answers = compiled.solve(Batch(np.empty((1, 0)), table, np.arange(len(table)), True))
-        assert answers.primal == pytest.approx(np.minimum(1 / table, 1))
+        solutions = compiled.solve(Batch(np.empty((1, 0)), table, np.arange(len(table)), True))
+        assert solutions.primal == pytest.approx(np.minimum(1 / table, 1))
 
     check(listed)
     check(listed)
@@ -151,12 +151,12 @@ def test_an_unused_variable_and_an_empty_row(solver):
 
 
 def test_only_an_old_lazy_row_bounds_the_cost(solver):
-    lazy = LazyRows(np.arange(3))
+    lazy = CutPool(np.arange(3))
     lazy.append(np.array([-2.0, 0.0, 1.0]), 1.0)
     for k in range(80):
         lazy.append(np.array([k / 80, 1.0, 0.0]), 0.0)
-    answers = solved(solver, Program.of([0, 1, 1], factor=[[1, 0, 0]]), lazy)
-    assert answers.objective[0] == pytest.approx(1 - (2 - 79 / 80) ** 2 / 2)
+    solutions = solved(solver, Program.of([0, 1, 1], factor=[[1, 0, 0]]), lazy)
+    assert solutions.objective[0] == pytest.approx(1 - (2 - 79 / 80) ** 2 / 2)
 
 
 def test_a_program_with_no_optimum_is_never_called_optimal(solver):
@@ -194,27 +194,27 @@ class TestGurobi:
             [0, 0], [[1, 1]], factor=np.eye(2), offset=[-1.4, -2.7], integer=[True, False],
             row_upper=3.5, constant=10.0,
         )  # fmt: skip
-        answers = solve_once(program, "gurobi")
-        assert answers.primal[0] == pytest.approx([1, 2.5])
-        assert answers.bound[0] == pytest.approx(10.1)
+        solutions = solve_once(program, "gurobi")
+        assert solutions.primal[0] == pytest.approx([1, 2.5])
+        assert solutions.bound[0] == pytest.approx(10.1)
 
     def test_a_row_that_is_an_equality_under_one_outcome_and_a_range_under_another(self):
         varying = Varying({"row_upper": np.arange(1), "matrix": np.arange(1)})
         program = Program.of([-1.0], [[1.0]], row_lower=1, row_upper=1, varying=varying)
         table = np.array([[1.0, 1.0], [6.0, 2.0], [np.inf, -1.0]])
         ladder = StageSolver(program, table, solver="gurobi")
-        answers = ladder.solve(np.empty((1, 0)), np.arange(3))
-        assert answers.objective == pytest.approx([-1, -3, 1])
-        assert answers.duals[:, 0] == pytest.approx([-1, -0.5, 1])
+        solutions = ladder.solve(np.empty((1, 0)), np.arange(3))
+        assert solutions.objective == pytest.approx([-1, -3, 1])
+        assert solutions.duals[:, 0] == pytest.approx([-1, -0.5, 1])
         assert ladder.counts == {"gurobi": 3}
 
     def test_a_model_beyond_the_licence_is_explained(self, capfd):
         try:
-            answers = solve_once(Program.of(np.ones(300), factor=np.eye(300)), "gurobi")
+            solutions = solve_once(Program.of(np.ones(300), factor=np.eye(300)), "gurobi")
         except InputError as error:
             assert "licence is too small for a stage of 300 variables" in str(error)
         else:
-            assert answers.objective[0] == pytest.approx(-150)
+            assert solutions.objective[0] == pytest.approx(-150)
         assert capfd.readouterr() == ("", "")
 
     def test_a_missing_package_is_explained(self, monkeypatch):

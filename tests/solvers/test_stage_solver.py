@@ -9,10 +9,10 @@ import pytest
 from support.linear_programs import random_stage
 
 from msplan.errors import InputError
-from msplan.problems.program import Program, Varying
-from msplan.solvers import ladder
-from msplan.solvers.contract import LazyRows, Status
-from msplan.solvers.kernel import Kernel
+from msplan.lowering.program import Program, Varying
+from msplan.solvers import fallback
+from msplan.solvers.compiled.dual_simplex import DualSimplex
+from msplan.solvers.interface import CutPool, Status
 from msplan.solvers.ordering import outcome_order
 from msplan.solvers.stage_solver import StageSolver, solve_once
 
@@ -22,11 +22,13 @@ NO_STATE = np.empty(0)
 
 
 def first_solver(program, solver="auto", workload=0):
-    return ladder.ladder(program, LazyRows(np.empty(0, np.int64)), solver, workload)[0].name
+    return fallback.fallback_chain(program, CutPool(np.empty(0, np.int64)), solver, workload)[
+        0
+    ].name
 
 
 def test_the_first_solver_follows_from_class_and_size():
-    tall = Program.of([1], np.ones((ladder.KERNEL_ROWS + 1, 1)))
+    tall = Program.of([1], np.ones((fallback.KERNEL_ROWS + 1, 1)))
     squared = SUPPLY.with_squares([[1.0]], np.ones(1))
     assert first_solver(SUPPLY) == "highs"
     assert first_solver(SUPPLY, workload=BIG_JOB) == "kernel"
@@ -53,9 +55,9 @@ def test_refusals_name_the_remedy():
 @pytest.mark.parametrize("workload", [0, BIG_JOB])
 def test_infeasible_outcomes_are_statuses_and_no_fallbacks(workload):
     solver = StageSolver(SUPPLY, np.array([[7.0], [3.0], [6.0], [1.0]]), workload=workload)
-    answers = solver.solve_all(NO_STATE)
-    assert answers.status.tolist() == [Status.INFEASIBLE, 0, Status.INFEASIBLE, 0]
-    assert answers.objective[[1, 3]] == pytest.approx([3, 1])
+    solutions = solver.solve_all(NO_STATE)
+    assert solutions.status.tolist() == [Status.INFEASIBLE, 0, Status.INFEASIBLE, 0]
+    assert solutions.objective[[1, 3]] == pytest.approx([3, 1])
     assert solver.counts["fallback"] == 0
     assert solver.counts.total() == 4
 
@@ -83,7 +85,7 @@ def test_statuses(program, status, workload):
 
 @pytest.mark.parametrize("workload", [0, BIG_JOB])
 def test_unbounded_is_judged_with_the_whole_pool(workload):
-    lazy = LazyRows(np.arange(2))
+    lazy = CutPool(np.arange(2))
     lazy.extend(np.tile([1.0, 1.0], (100, 1)), -np.arange(100.0))
     solver = StageSolver(Program.of([0, 1]), np.empty((1, 0)), lazy, workload=workload)
     assert solver.solve_all(NO_STATE).status[0] == Status.UNBOUNDED
@@ -93,14 +95,14 @@ def test_unbounded_is_judged_with_the_whole_pool(workload):
 
 
 def test_doubted_answers_go_to_highs_and_are_counted(monkeypatch):
-    honest = Kernel.solve
+    honest = DualSimplex.solve
 
     def doubting(self, batch, order=None):
-        answers = honest(self, batch, order)
-        answers.status[1], answers.objective[1] = Status.FAILED, -1.0
-        return answers
+        solutions = honest(self, batch, order)
+        solutions.status[1], solutions.objective[1] = Status.FAILED, -1.0
+        return solutions
 
-    monkeypatch.setattr(Kernel, "solve", doubting)
+    monkeypatch.setattr(DualSimplex, "solve", doubting)
     solver = StageSolver(SUPPLY, np.array([[4.0], [1.0], [3.0]]), workload=BIG_JOB)
     assert solver.solve_all(NO_STATE).objective == pytest.approx([4, 1, 3])
     assert solver.counts == {"kernel": 2, "highs": 1, "fallback": 1}
@@ -112,10 +114,10 @@ def test_a_large_batch_keeps_its_places(workload):
     stage.add_cuts(80)
     states, which = np.random.default_rng(0).integers(5, size=(2, 250))
     solver = StageSolver(stage.program, stage.table[:0], stage.lazy, workload=workload)
-    answers = solver.solve(stage.states[states], which, table=stage.table)
+    solutions = solver.solve(stage.states[states], which, table=stage.table)
     for i in range(0, 250, 25):
-        assert answers.objective[i] == pytest.approx(stage.optimum(states[i], which[i]))
-    assert answers.primal[:, : stage.program.incoming] == pytest.approx(stage.states[states])
+        assert solutions.objective[i] == pytest.approx(stage.optimum(states[i], which[i]))
+    assert solutions.primal[:, : stage.program.incoming] == pytest.approx(stage.states[states])
 
 
 @pytest.mark.parametrize("count", [100, 3000])
@@ -132,7 +134,7 @@ def test_a_small_job_loads_no_compiler_and_survives_other_users_of_highs():
 import sys, highspy
 other = highspy.Highs(); other.silent(); other.setOptionValue("threads", 2)
 other.addVar(0, 1); other.run()
-from msplan.problems.program import Program
+from msplan.lowering.program import Program
 from msplan.solvers.stage_solver import solve_once
 assert solve_once(Program.of([1], [[1]], row_lower=2)).objective[0] == 2
 assert not {"numba", "llvmlite"} & set(sys.modules)

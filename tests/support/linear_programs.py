@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from msplan.problems.program import Program, Varying
-from msplan.solvers.contract import LazyRows
+from msplan.lowering.program import Program, Varying
+from msplan.solvers.interface import CutPool
 
 PARTS = ("row_lower", "row_upper", "lower", "upper", "cost", "matrix", "constant")
 
@@ -16,7 +16,7 @@ PARTS = ("row_lower", "row_upper", "lower", "upper", "cost", "matrix", "constant
 class RandomStage:
     program: Program
     table: np.ndarray
-    lazy: LazyRows
+    lazy: CutPool
     states: np.ndarray
     cuts: list
     plain: "RandomStage | None" = None  # The same stage in sensible units.
@@ -38,7 +38,7 @@ def referee(program, lazy, incoming):
     pool[:, lazy.columns] = lazy.coefficients
     matrix = program.matrix.toarray()
     rows = np.vstack([matrix, -matrix, -pool])
-    sides = np.concatenate([program.row_upper, -program.row_lower, -lazy.heights])
+    sides = np.concatenate([program.row_upper, -program.row_lower, -lazy.intercepts])
     bounds = np.column_stack([program.lower, program.upper])
     bounds[: program.incoming] = incoming[:, None]
     finite = np.isfinite(sides)
@@ -60,17 +60,19 @@ def random_stage(seed, *, size=8, degenerate=False, decades=0, parts=PARTS, outc
         return rng.integers(-2, 3, shape).astype(float) if degenerate else rng.normal(size=shape)
 
     incoming, rows, decisions = rng.integers(0, 3), rng.integers(1, size), rng.integers(2, 2 * size)
-    futures = rng.integers(1, 3)
-    columns = incoming + decisions + 2 * rows + futures
+    costs_to_go = rng.integers(1, 3)
+    columns = incoming + decisions + 2 * rows + costs_to_go
     decided = np.arange(incoming, incoming + decisions)
     lower, upper = np.zeros(columns), np.full(columns, np.inf)
     lower[decided], upper[decided] = _ranges(rng, numbers(decisions), abs(numbers(decisions)))
-    lower[-futures:] = -np.inf
+    lower[-costs_to_go:] = -np.inf
     row_lower, row_upper = _ranges(rng, numbers(rows), abs(numbers(rows)))
-    cost = np.concatenate([numbers(incoming + decisions), np.full(2 * rows, 20), np.ones(futures)])
+    cost = np.concatenate(
+        [numbers(incoming + decisions), np.full(2 * rows, 20), np.ones(costs_to_go)]
+    )
     body = numbers(rows, incoming + decisions)
     body *= rng.random(body.shape) < min(0.5, 6 / size)
-    matrix = np.hstack([body, np.eye(rows), -np.eye(rows), np.zeros((rows, futures))])
+    matrix = np.hstack([body, np.eye(rows), -np.eye(rows), np.zeros((rows, costs_to_go))])
     open_ended = decided[np.isinf(upper[decided] - lower[decided])]
     program = Program.of(
         cost, matrix, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper,
@@ -95,15 +97,15 @@ def random_stage(seed, *, size=8, degenerate=False, decades=0, parts=PARTS, outc
             noise = abs(noise) * (1 if part.endswith("upper") else -1)
         blocks.append(_entries(program, part)[at] + noise)
 
-    lazy = LazyRows(np.append(decided[:3], np.arange(columns - futures, columns)))
+    lazy = CutPool(np.append(decided[:3], np.arange(columns - costs_to_go, columns)))
     cuts = []
     for k in range(80):
-        slope = numbers(len(lazy.columns) - futures)
-        cuts.append((np.append(-slope, np.eye(futures)[k % futures]), -slope @ slope))
+        slope = numbers(len(lazy.columns) - costs_to_go)
+        cuts.append((np.append(-slope, np.eye(costs_to_go)[k % costs_to_go]), -slope @ slope))
     program = replace(program, varying=Varying(positions))
     stage = RandomStage(program, np.hstack(blocks), lazy, numbers(5, incoming), cuts)
     stage = _in_other_units(stage, rng, decades) if decades else stage
-    stage.add_cuts(futures)
+    stage.add_cuts(costs_to_go)
     return stage
 
 
@@ -137,6 +139,4 @@ def _in_other_units(stage, rng, decades):
         table[:, program.varying.span(part)] *= factors[part][at]
     cuts = [(coefficients * column[lazy.columns], height) for coefficients, height in stage.cuts]
     states = stage.states / column[: program.incoming]
-    return RandomStage(
-        replace(program, **parts), table, LazyRows(lazy.columns), states, cuts, stage
-    )
+    return RandomStage(replace(program, **parts), table, CutPool(lazy.columns), states, cuts, stage)

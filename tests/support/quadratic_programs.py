@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from msplan.problems.program import Program, Varying
-from msplan.solvers.contract import Batch, LazyRows
+from msplan.lowering.program import Program, Varying
+from msplan.solvers.interface import Batch, CutPool
 
 
 @dataclass
 class Stage:
     program: Program
     table: np.ndarray
-    lazy: LazyRows
+    lazy: CutPool
     inside: np.ndarray
     rng: np.random.Generator
     column_units: np.ndarray
@@ -21,16 +21,16 @@ class Stage:
 
     def add_cuts(self, count):
         """Optimality cuts on the last columns, and now and then a feasibility cut."""
-        columns, futures = self.lazy.columns, int(self.program.cost[-2:].tolist().count(1.0))
-        states = columns[: len(columns) - futures]
+        columns, costs_to_go = self.lazy.columns, int(self.program.cost[-2:].tolist().count(1.0))
+        states = columns[: len(columns) - costs_to_go]
         for _ in range(count):
             slope = self.rng.normal(size=len(states)) / self.column_units[states]
-            row = np.concatenate([slope * self.cost_unit, np.zeros(futures)])
+            row = np.concatenate([slope * self.cost_unit, np.zeros(costs_to_go)])
             height = row @ self.inside[columns]
-            if self.lazy.count >= futures and self.rng.random() < 0.15:
+            if self.lazy.count >= costs_to_go and self.rng.random() < 0.15:
                 self.lazy.append(row, height - self.cost_unit * self.rng.random())
             else:
-                row[len(states) + self.lazy.count % futures] = 1.0
+                row[len(states) + self.lazy.count % costs_to_go] = 1.0
                 self.lazy.append(row, height + self.cost_unit * self.rng.normal())
 
     def batch(self):
@@ -81,7 +81,7 @@ def random_stage(seed, *, size=12, spread=0.0, cost_unit=1.0):
 
     units = 10 ** rng.uniform(-spread, spread, first + count + extra)
     row_units = 10 ** rng.uniform(-spread, spread, len(order))
-    futures = rng.integers(1, 3)
+    costs_to_go = rng.integers(1, 3)
     program = Program.of(
         np.append(3 * draw(first + count), np.full(extra, 20.5)) * cost_unit / units,
         sparse.csr_array(matrix * row_units[:, None] / units),
@@ -94,16 +94,16 @@ def random_stage(seed, *, size=12, spread=0.0, cost_unit=1.0):
         upper=np.append(upper, np.full(extra, np.inf)) * units,
         incoming=int(first),
     ).with_columns(
-        np.ones(futures),
-        np.full(futures, rng.choice([-np.inf, -5.0]) * cost_unit),
-        np.full(futures, np.inf),
+        np.ones(costs_to_go),
+        np.full(costs_to_go, rng.choice([-np.inf, -5.0]) * cost_unit),
+        np.full(costs_to_go, np.inf),
     )
     program, table = _varied(program, moving, mixed, first + count, rng)
     states = np.arange(first, first + rng.integers(1, count + 1))
-    lazy = LazyRows(np.append(states, program.columns - 1 - np.arange(futures)))
-    inside = np.concatenate([inside * units[: first + count], np.zeros(extra + futures)])
+    lazy = CutPool(np.append(states, program.columns - 1 - np.arange(costs_to_go)))
+    inside = np.concatenate([inside * units[: first + count], np.zeros(extra + costs_to_go)])
     stage = Stage(program, table, lazy, inside, rng, units, cost_unit)
-    stage.add_cuts(futures)
+    stage.add_cuts(costs_to_go)
     return stage
 
 

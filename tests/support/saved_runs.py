@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse, stats
 
 import msplan as ms
+from msplan.core.cost_to_go import CostToGo
+from msplan.core.method import Result
 from msplan.model.model import define
-from msplan.multistage.future import Future
-from msplan.multistage.method import Result
-from msplan.policy.run import Run
+from msplan.runs.run import Run
 from msplan.scenarios.outcomes import Sampler
 
 DEFAULTS = {
@@ -53,19 +53,19 @@ def rich_model(**changes):
 def made_up_run(model):
     definition = define(model)
     rng = np.random.default_rng(len(definition.stages))
-    futures = {}
+    costs_to_go = {}
     if len(definition.stages) == 3:
-        futures[0] = Future(rng.random((1, 2)), -np.inf, 2, np.array([[1, 0, 3]]))
-        futures[0].extend(rng.random((4, 7)), rng.random(4))
-        futures[0].add(np.eye(7)[0], 1.0)
-        futures[1] = futures[2] = Future(np.empty((0, 2)), 0.0)
+        costs_to_go[0] = CostToGo(rng.random((1, 2)), -np.inf, 2, np.array([[1, 0, 3]]))
+        costs_to_go[0].extend(rng.random((4, 7)), rng.random(4))
+        costs_to_go[0].add(np.eye(7)[0], 1.0)
+        costs_to_go[1] = costs_to_go[2] = CostToGo(np.empty((0, 2)), 0.0)
     result = Result(
         status="iterations",
         bound=1 / 3,
         objective=2.5,
         interval=(2.0, 3.0),
         decision=rng.random(3),
-        futures=futures,
+        costs_to_go=costs_to_go,
         details={"solves": {"highs": 3}, "step": np.inf},
         memory={"radius": np.array(0.1), "seed": np.array([2**63], np.uint64), "on": np.eye(2) > 0},
         notes=["Made up."],
@@ -82,9 +82,9 @@ def assert_same(one, other):
         assert type(one) is type(other)
         for field in fields(one):
             assert_same(getattr(one, field.name), getattr(other, field.name))
-        if isinstance(one, Future):
+        if isinstance(one, CostToGo):
             assert_same(one.cuts.coefficients, other.cuts.coefficients)
-            assert_same(one.cuts.heights, other.cuts.heights)
+            assert_same(one.cuts.intercepts, other.cuts.intercepts)
             assert one.feasibility == other.feasibility
     elif sparse.issparse(one):
         assert_same(one.toarray(), other.toarray())

@@ -13,7 +13,7 @@ from msplan.arrays import Floats, Ints
 from msplan.errors import InputError, mistake, warn
 from msplan.scenarios.autoregression.par import PAR
 from msplan.scenarios.history import History
-from msplan.scenarios.limits import whole_number
+from msplan.validation import whole_number
 
 _SPARE_YEARS = 3
 

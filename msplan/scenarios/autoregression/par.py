@@ -11,10 +11,10 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import storage
-from msplan.scenarios.limits import check_number_count, check_outcome_count, whole_number
 from msplan.scenarios.paths import Paths
 from msplan.scenarios.sampling import unit_points
 from msplan.scenarios.values import finite_array, generator, labels_of
+from msplan.validation import check_number_count, check_outcome_count, whole_number
 
 _ARRAYS = ("means", "intercepts", "coefficients", "covariances", "floors")
 _WARM_UP_STEPS = 120

@@ -1,0 +1,1 @@
+"""What all methods share: their contract, cost-to-go models, subproblems and rollouts."""

@@ -1,0 +1,1 @@
+"""Models in other tools' files: SMPS, StochOptFormat, MPS and power grids."""

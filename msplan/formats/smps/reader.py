@@ -1,0 +1,83 @@
+"""An SMPS problem as a model, from any one of its three files."""
+
+from pathlib import Path
+
+from msplan.errors import InputError
+from msplan.files import plain_name
+from msplan.formats.smps.core import read_core
+from msplan.formats.smps.periods import Periods, read_periods
+from msplan.formats.smps.places import Place, Places
+from msplan.formats.smps.stages import StageWriter, Staircase
+from msplan.formats.smps.stoch import Stoch, read_stoch
+from msplan.formats.smps.uncertainty import Uncertainty
+from msplan.formats.suffixes import SMPS
+from msplan.model.model import Model
+
+
+def read_smps(
+    path: Path, core: str | None, time: str | None, samples: int | None, bound: float | None
+) -> Model:
+    files = _find_files(path, {"core": core, "time": time})
+    program = read_core(files["core"])
+    if "time" in files:
+        places = Places(program, read_periods(files["time"], program))
+        stoch = read_stoch(files["stoch"], places)
+    else:
+        places, stoch = Places(program, Periods.single(program)), Stoch()
+    uncertainty = Uncertainty(stoch, places, samples)
+    stairs = Staircase(places, _random_places(stoch))
+    model = Model(uncertainty.graph, bound=bound)
+    for node, stage in enumerate(model.stages):
+        StageWriter(stairs, stage, *uncertainty.declare(stage, node)).write()
+    return model
+
+
+def _random_places(stoch: Stoch) -> list[Place]:
+    listed = [outcome for block in stoch.blocks for outcome in block.outcomes]
+    listed += [scenario.values for scenario in stoch.scenarios]
+    places = dict.fromkeys(place for values in listed for place in values)
+    return [*places, *(entry.place for entry in stoch.continuous)]
+
+
+def _find_files(path: Path, named: dict[str, str | None]) -> dict[str, Path]:
+    """An .mps file with no stoch file of its own name is a problem of one stage."""
+    own = next(kind for kind, suffixes in SMPS.items() if plain_name(path).endswith(suffixes))
+    files = {own: path}
+    for kind, name in named.items():
+        if name is not None:
+            beside = path.parent / name
+            is_elsewhere = not Path(name).exists() and beside.exists()
+            files[kind] = beside if is_elsewhere else Path(name).expanduser()
+    is_alone = all(_stem(other) != _stem(path) for other in _beside(path, "stoch"))
+    if plain_name(path).endswith(".mps") and is_alone and "time" not in files:
+        return files
+    return {kind: files.get(kind) or _companion(path, kind) for kind in SMPS}
+
+
+def _stem(path: Path) -> str:
+    return Path(plain_name(path)).stem
+
+
+def _beside(path: Path, kind: str) -> list[Path]:
+    found = (file for file in path.parent.iterdir() if plain_name(file).endswith(SMPS[kind]))
+    files = [file for file in found if not file.name.startswith(".")]
+    return sorted(files, key=lambda file: SMPS[kind].index(Path(plain_name(file)).suffix))
+
+
+def _companion(path: Path, kind: str) -> Path:
+    """The file of the same name; or else the longest name that starts this one, as `storm.cor`
+    starts `storm-27.sto`; or else the only file of its kind."""
+    files, stem = _beside(path, kind), _stem(path)
+    starting = [
+        file
+        for file in files
+        if stem.startswith(_stem(file))
+        and not (_stem(file)[-1:] + stem[len(_stem(file)) :][:1]).isdigit()
+    ]
+    exact = [file for file in files if _stem(file) == stem]
+    if fitting := exact or starting or (files if len(files) == 1 else []):
+        return min(fitting, key=lambda file: (-len(_stem(file)), file.suffix.lower() == ".gz"))
+    names = ", ".join(sorted(file.name for file in files)[:6])
+    found = f"several {kind} files beside it ({names})" if files else f"no {kind} file beside it"
+    setting = f"Name it with --set {kind}=FILE{SMPS[kind][0]} ({kind}= in Python)."
+    raise InputError(f"{path} has {found}. {setting if kind != 'stoch' else 'Name a .sto file.'}")

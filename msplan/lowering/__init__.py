@@ -1,0 +1,1 @@
+"""A stage as arrays, with its convexity and curvature."""

@@ -1,0 +1,147 @@
+"""A whole model lowered: each node's program, and how states flow along the arcs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msplan.arrays import Floats, Ints
+from msplan.lowering.analysis import symbol_ranges
+from msplan.lowering.convexity import Doubt, convexity_doubt
+from msplan.lowering.intervals import Range
+from msplan.lowering.local import for_local_solver
+from msplan.lowering.stage import LoweredStage, lower
+from msplan.model.definition import Block, ModelDefinition
+from msplan.model.labels import Axes
+from msplan.model.operand import Operand, fitted
+
+ROOT = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """What a node passes on: the state elements that any child reads, by their numbers in the
+    whole model, sorted. Nodes with the same children therefore pass the same vector."""
+
+    elements: Ints
+    symbols: Ints  # Where each is in the node's own tape.
+    picks: dict[int, Ints]  # A child's incoming state is `outgoing[picks[child]]`.
+
+
+class LoweredModel:
+    """`links[ROOT]` and `initial` lead into the first stage. Stages are lowered on first use."""
+
+    def __init__(self, definition: ModelDefinition) -> None:
+        self.definition = definition
+        self.graph = definition.graph
+        self._numbered: dict[tuple, tuple[int, Axes]] = {}
+        self._count = 0
+        self._given_state: dict[int, LoweredStage] = {}
+        self._incoming = [self._elements(stage.incoming) for stage in definition.stages]
+        self.links = {node: self._link(node) for node in definition.reachable}
+        self.links[ROOT], self.initial = self._root_link()
+
+    def children(self, node: int) -> tuple[tuple[int, float], ...]:
+        return self.graph.root if node == ROOT else self.graph.nodes[node].children
+
+    @cached_property
+    def stages(self) -> dict[int, LoweredStage]:
+        """The reachable nodes, in time order."""
+        return {
+            node: lower(self.definition.stages[node], self.incoming_ranges[node])
+            for node in self.definition.reachable
+        }
+
+    def given_state(self, node: int) -> LoweredStage:
+        """The node lowered for solves at known states, with no need of cuts.
+
+        If the incoming state is all that makes it nonconvex or nonlinear, the state becomes data.
+        """
+        if node not in self._given_state:
+            self._given_state[node] = self._simplest(node)
+        return self._given_state[node]
+
+    def _simplest(self, node: int) -> LoweredStage:
+        stage = self.stages[node]
+        if self.doubts[node] is None and stage.program.nonlinear is None:
+            return stage
+        as_data = lower(stage.definition, self.incoming_ranges[node], incoming_as_data=True)
+        simpler = as_data.program.nonlinear is None and convexity_doubt(as_data) is None
+        return as_data if simpler else for_local_solver(stage)
+
+    def outgoing_columns(self, node: int) -> Ints:
+        return self.stages[node].column_of[self.links[node].symbols]
+
+    @cached_property
+    def doubt(self) -> Doubt | None:
+        """About the first stage in time that is not shown to be convex."""
+        return next(filter(None, self.doubts.values()), None)
+
+    @cached_property
+    def doubts(self) -> dict[int, Doubt | None]:
+        return {node: convexity_doubt(stage) for node, stage in self.stages.items()}
+
+    @cached_property
+    def incoming_ranges(self) -> dict[int, Range]:
+        """What the parents' bounds, or `initial`, say of each node's incoming state."""
+        outgoing = {ROOT: Range(self.initial, self.initial)}
+        for node in self.definition.reachable:
+            stage, symbols = self.definition.stages[node], self.links[node].symbols
+            low, high = symbol_ranges(stage, None) if stage.limits else (stage.lower, stage.upper)
+            outgoing[node] = Range(low[symbols], high[symbols])
+        return self.hull(outgoing)
+
+    def hull(self, outgoing: dict[int, Range]) -> dict[int, Range]:
+        """For each child of these nodes, the range that covers what they pass."""
+        covering: dict[int, Range] = {}
+        for node, (low, high) in outgoing.items():
+            for child, picks in self.links[node].picks.items():
+                old = covering.get(child, Range(low[picks], high[picks]))
+                covering[child] = Range(
+                    np.minimum(old.low, low[picks]), np.maximum(old.high, high[picks])
+                )
+        return covering
+
+    def _elements(self, blocks: tuple[Block, ...]) -> Ints:
+        """Number each state element, so that a label means the same in every stage."""
+        numbers = [np.empty(0, np.int64)]
+        for block in blocks:
+            key = (block.name, block.shape)
+            if key not in self._numbered:
+                self._numbered[key] = self._count, (None,) * len(block.shape)
+                self._count += block.size
+            first, axes = self._numbered[key]
+            axes = tuple(known or new for known, new in zip(axes, block.axes, strict=True))
+            self._numbered[key] = first, axes
+            same = tuple(
+                known if new is not None and set(known or ()) == set(new) else None
+                for known, new in zip(axes, block.axes, strict=True)
+            )
+            positions = np.arange(block.size, dtype=float).reshape(block.shape)
+            order = fitted(
+                Operand(None, block.shape, same, numbers=positions), block.shape, block.axes
+            )
+            numbers.append(first + np.ravel(order.numbers).astype(np.int64))  # type: ignore[arg-type]
+        return np.concatenate(numbers)
+
+    def _link(self, node: int) -> Link:
+        incoming = {child: self._incoming[child] for child, _ in self.children(node)}
+        elements = np.unique(np.concatenate([np.empty(0, np.int64), *incoming.values()]))
+        states = tuple(self.definition.stages[node].outgoing.values())
+        own = self._elements(states)
+        symbols = np.concatenate([np.empty(0, np.int64), *(block.indices for block in states)])
+        order = np.argsort(own)
+        symbols = symbols[order[np.searchsorted(own[order], elements)]]
+        picks = {child: np.searchsorted(elements, read) for child, read in incoming.items()}
+        return Link(elements, symbols, picks)
+
+    def _root_link(self) -> tuple[Link, Floats]:
+        # First stages may start from different values, so each has its own part of the vector.
+        values: list[Floats] = [np.empty(0)]
+        picks = {}
+        for node, _ in self.graph.root:
+            picks[node] = sum(map(len, values)) + np.arange(len(self._incoming[node]))
+            blocks = self.definition.stages[node].incoming
+            values += [block.initial for block in blocks if block.initial is not None]
+        initial = np.concatenate(values)
+        return Link(np.arange(len(initial)), np.empty(0, np.int64), picks), initial

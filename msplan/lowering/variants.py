@@ -1,0 +1,111 @@
+"""Other programs made from a stage's: relaxed, without its cost, or with its state set free."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from msplan.arrays import Floats, Ints
+from msplan.lowering.intervals import Range
+from msplan.lowering.program import Part, Program, Varying
+
+_OBJECTIVE: tuple[Part, ...] = ("cost", "constant", "factor", "offset", "weight")
+
+
+def relaxed(program: Program) -> Program:
+    return replace(program, integer=np.zeros(program.columns, bool))
+
+
+def without_cost(program: Program) -> tuple[Program, Ints]:
+    """The constraints alone, and the columns of an outcome table that still apply."""
+    varying = program.varying
+    kept = {part: at for part, at in varying.positions.items() if part not in _OBJECTIVE}
+    every = np.arange(varying.width)
+    columns = np.concatenate([every[:0], *(every[varying.span(part)] for part in kept)])
+    nonlinear = program.nonlinear
+    if nonlinear is not None:
+        nonlinear = replace(nonlinear, cost=sparse.csr_array(nonlinear.cost.shape))
+        if not nonlinear.rows.nnz:
+            nonlinear, columns = None, np.setdiff1d(columns, every[varying.span("randoms")])
+            kept.pop("randoms", None)
+    bare = replace(
+        program,
+        cost=np.zeros(program.columns),
+        constant=0.0,
+        factor=sparse.csr_array((0, program.columns)),
+        offset=np.empty(0),
+        weight=np.empty(0),
+        varying=Varying(kept),
+        nonlinear=nonlinear,
+    )
+    return bare, columns
+
+
+def in_own_unit(program: Program, table: Floats) -> tuple[Program, Floats, float]:
+    """A program and its outcomes with small costs raised to about 1, and their new unit.
+
+    Solvers take a tiny cost for none, even where it runs without limit.
+    """
+    span = program.varying.span
+    rates = [program.cost, program.weight, table[:, span("cost")], table[:, span("weight")]]
+    largest = max(np.abs(rate).max(initial=0) for rate in rates)
+    if program.nonlinear is not None or not 0 < largest < 1:
+        return program, table, 1.0
+    unit, table = 2.0 ** np.floor(np.log2(largest)), table.copy()
+    parts: tuple[Part, ...] = ("cost", "constant", "weight")
+    for part in parts:
+        table[:, span(part)] /= unit
+    scaled: dict[str, Any] = {part: getattr(program, part) / unit for part in parts}
+    return replace(program, **scaled), table, float(unit)
+
+
+def with_free_state(program: Program, box: Range) -> Program:
+    """The incoming state as decisions within a box."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[: program.incoming], upper[: program.incoming] = box
+    return replace(program, lower=lower, upper=upper, incoming=0)
+
+
+def nearest_state(bare: Program) -> Program:
+    """Minimises the 1-norm from the incoming state to one at which `bare` is feasible.
+
+    `bare` has no cost. Its columns follow the new incoming state's.
+    """
+    states = bare.incoming
+    free = with_free_state(bare, Range(np.full(states, -np.inf), np.full(states, np.inf)))
+    free = free.with_columns(np.ones(2 * states), np.zeros(2 * states), np.full(2 * states, np.inf))
+    shifted = _with_leading_columns(free, states)
+    same, gap = sparse.eye_array(states), sparse.csr_array((states, bare.columns - states))
+    ties = sparse.hstack([same, -same, gap, same, -same], "csr")
+    return shifted.with_rows(ties, np.zeros(states), np.zeros(states))
+
+
+def _with_leading_columns(program: Program, count: int) -> Program:
+    def moved(matrix: sparse.csr_array) -> sparse.csr_array:
+        shape = matrix.shape[0], matrix.shape[1] + count
+        return sparse.csr_array((matrix.data, matrix.indices + count, matrix.indptr), shape)
+
+    def led(array: np.ndarray, fill: float) -> np.ndarray:
+        return np.append(np.full(count, fill, array.dtype), array)
+
+    by_column = ("cost", "lower", "upper")
+    positions = program.varying.positions.items()
+    nonlinear = program.nonlinear
+    return replace(
+        program,
+        cost=led(program.cost, 0),
+        lower=led(program.lower, -np.inf),
+        upper=led(program.upper, np.inf),
+        integer=led(program.integer, False),
+        matrix=moved(program.matrix),
+        factor=moved(program.factor),
+        incoming=count,
+        varying=Varying({part: at + count * (part in by_column) for part, at in positions}),
+        nonlinear=nonlinear and replace(nonlinear, columns=nonlinear.columns + count),
+    )
+
+
+def at_state(program: Program, state: Floats, outcome: Floats) -> Program:
+    """One solve as a program that stands alone."""
+    return with_free_state(program.realise(outcome), Range(state, state))

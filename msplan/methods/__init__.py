@@ -1,0 +1,1 @@
+"""The methods that `train` can run, and the choice among them."""

@@ -1,0 +1,99 @@
+"""Finding a method by name, choosing one for a model, and refusing one that does not fit."""
+
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from typing import Any
+
+from msplan.core.method import Method
+from msplan.core.node_groups import node_groups
+from msplan.errors import InputError, ModelError
+from msplan.lowering.model import LoweredModel
+from msplan.methods.names import HOMES
+from msplan.methods.sddp.curvatures import Curvatures
+from msplan.settings import parameters, read_settings
+from msplan.validation import brief, did_you_mean
+
+_OF_TRAINING = ("iterations", "time_limit", "gap", "seed", "forward_paths", "workers", "solver")
+
+
+def method_named(name: Any) -> Method:
+    if not isinstance(name, str) or name not in HOMES:
+        raise InputError(
+            f"There is no method {brief(name)}.{did_you_mean(name, HOMES)} "
+            f"Choose auto or one of: {', '.join(HOMES)}."
+        )
+    module, attribute = HOMES[name]
+    return getattr(import_module(module), attribute)
+
+
+def options_for(name: str, given: Mapping[str, Any]) -> Any:
+    options = method_named(name).options
+    return options(**read_settings(options, given, f"The method {name}", "option", _OF_TRAINING))
+
+
+def refusal(name: str, model: LoweredModel, options: Any) -> str | None:
+    if name != "proximal" and _has_reliabilities(model):
+        return "it does not handle chance or buffered constraints"
+    return method_named(name).refusal(model, options)
+
+
+def require_fit(name: str, model: LoweredModel, options: Any) -> None:
+    if (reason := refusal(name, model, options)) is None:
+        return
+    others = (other for other, _ in _candidates(model, {}) if other != name)
+    fitting = (other for other in others if not refusal(other, model, options_for(other, {})))
+    advice = next((f"Use the method {other}." for other in fitting), "No other method fits it.")
+    raise ModelError(f"The method {name} does not fit this model: {reason}. {advice}")
+
+
+def choose(model: LoweredModel, given: Mapping[str, Any]) -> tuple[str, str]:
+    """The first method that fits and knows the given options, and why it was picked."""
+    candidates = list(_candidates(model, given))
+    spelled = {name.replace("-", "_") for name in given}
+    for name, why in candidates:
+        knows = spelled <= parameters(method_named(name).options).keys()
+        if knows and refusal(name, model, options_for(name, given)) is None:
+            return name, why
+    name = candidates[0][0]
+    reason = refusal(name, model, options_for(name, given))
+    raise ModelError(f"No method fits this model. The nearest is {name}, but {reason}.")
+
+
+def _candidates(model: LoweredModel, given: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if _has_reliabilities(model):
+        yield "proximal", "the model has a chance or buffered constraint"
+        return
+    if model.doubt is None or given.get("assume_convex"):
+        if _has_curvature(model):
+            yield "dasc", "the stages are convex and the cost-to-go has curvature to use"
+        yield "sddp", f"the stages are {_kind(model)}, with no curvature for quadratic cuts"
+        yield "dasc", "the options given are its own"
+        yield "extensive", "no other method fits"
+        return
+    yield "sddp", ""  # It refuses, with the best account of what is not convex.
+    later = [s for node, s in model.stages.items() if model.graph.nodes[node].t > 0]
+    if not later:
+        yield "extensive", "the model is one nonconvex problem, with nothing to decompose"
+    if not any(stage.definition.variables for stage in later):
+        yield "robust-sqp", "the model is not convex, and its second stage only adds a noisy cost"
+    yield "sampled-sqp", "the model has two stages and is not convex"
+    yield "extensive", "the model is not convex, and its tree is small enough to solve whole"
+
+
+def _has_reliabilities(model: LoweredModel) -> bool:
+    return any(stage.reliabilities for stage in model.definition.stages)
+
+
+def _has_curvature(model: LoweredModel) -> bool:
+    if not any(stage.program.is_quadratic for stage in model.stages.values()):
+        return False
+    updates = Curvatures(model, node_groups(model), "matrix", multi_cut=False).updates()
+    return next(updates, None) is not None
+
+
+def _kind(model: LoweredModel) -> str:
+    programs = [stage.program for stage in model.stages.values()]
+    if any(program.is_integer for program in programs):
+        return "mixed-integer"
+    curved = any(program.is_quadratic or program.nonlinear for program in programs)
+    return "convex" if curved else "linear"

@@ -1,0 +1,1 @@
+"""SDDP and DASC. Start at `algorithm.py`."""

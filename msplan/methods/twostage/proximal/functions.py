@@ -1,0 +1,156 @@
+"""`ms.proximal`: the method on users' own components."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msplan.arrays import Floats
+from msplan.errors import InputError, UnboundedError
+from msplan.methods.twostage.common.polyhedra import stated_region
+from msplan.methods.twostage.proximal.algorithm import Descent, ProximalOptions
+from msplan.methods.twostage.proximal.components import Around, Component, Richness
+from msplan.methods.twostage.proximal.problem import ConvexModel, Function, Problem
+from msplan.methods.twostage.proximal.region import Region
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RUNS = 2  # The second measures the functions afresh, where the first ended.
+
+
+@dataclass(frozen=True)
+class CriticalPoint:
+    """`status` is "local" at a feasible critical point, "infeasible" at a point that locally breaks
+    the constraints least, and else "iterations". `violation` is the largest constraint, or 0."""
+
+    point: Floats
+    value: float
+    violation: float
+    iterations: int
+    status: str
+    _records: list[tuple[int, float, float]] = field(repr=False)
+
+    @property
+    def log(self) -> "pd.DataFrame":
+        """A row for each iteration: `iteration`, `value` and `violation`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._records, columns=["iteration", "value", "violation"])
+
+
+def proximal(
+    objective: Component,
+    start: ArrayLike,
+    *,
+    subject_to: Component | Sequence[Component] = (),
+    lower: ArrayLike = -np.inf,
+    upper: ArrayLike = np.inf,
+    constraints: Any = None,
+    epsilon: float = 0.1,
+    models: int = ProximalOptions.models,
+    tolerance: float = ProximalOptions.tolerance,
+    iterations: int = 2000,
+    solver: str = "auto",
+) -> CriticalPoint:
+    """Minimises `objective` locally, with every entry of `subject_to` at most 0.
+
+    `start` is a vector, and need not be feasible. `constraints` are linear, as `(matrix, lower,
+    upper)` or a `scipy.optimize.LinearConstraint`. A minimum has a convex model for each piece
+    within `epsilon * max(1, |minimum|)` of it, and each iteration tries up to `models` of them.
+    """
+    options = ProximalOptions(tolerance, models)
+    components = [objective, *(subject_to if isinstance(subject_to, Sequence) else [subject_to])]
+    _check(components, epsilon, iterations)
+    start, linear = stated_region(start, lower, upper, constraints)
+    if start.ndim > 1:
+        raise InputError(f"start has shape {start.shape}. Give a vector.")
+    region = Region(linear)
+    point = region.nearest(start.ravel(), _scale(region, start.ravel()), solver)
+    records: list[tuple[int, float, float]] = []
+    for _ in range(RUNS):
+        problem = _problem(components, region, point, Richness(epsilon, models))
+        descent = Descent(problem, problem.at(point), options, solver)
+        while not descent.has_ended and len(records) < iterations:
+            descent.iterate()
+            records.append((len(records) + 1, *_in_users_units(descent.centre.functions)))
+        if descent.runs_away:
+            raise UnboundedError("The objective falls without limit. Give lower= and upper=.")
+        point = descent.centre.point
+        if not descent.has_ended:
+            break
+    status = "local" if descent.centre.is_feasible else "infeasible"
+    value, violation = _in_users_units(descent.centre.functions)
+    status = status if descent.has_ended else "iterations"
+    return CriticalPoint(point, value, violation, len(records), status, records)
+
+
+def _check(components: list[Any], epsilon: Any, iterations: Any) -> None:
+    if not all(isinstance(component, Component) for component in components):
+        raise InputError(
+            "The objective and each of subject_to must be an ms.Component. Wrap an oracle in "
+            "ms.Component.convex or ms.Component.smooth."
+        )
+    if not isinstance(epsilon, Real) or not 0 <= float(epsilon) < np.inf:
+        raise InputError(f"epsilon is {epsilon!r}. Give a number that is 0 or more.")
+    if not isinstance(iterations, Integral) or iterations < 1:
+        raise InputError(f"iterations is {iterations!r}. Give a whole number that is 1 or more.")
+
+
+@dataclass(frozen=True)
+class _InUnits:
+    around: Around
+    units: Floats
+    richness: Richness
+
+    @classmethod
+    def at(cls, component: Component, units: Floats, richness: Richness, x: Floats) -> "_InUnits":
+        return cls(component._around(x), units, richness)
+
+    @property
+    def value(self) -> float:
+        values = self.around.values
+        return float((values / self.units).max()) if np.isfinite(values).all() else np.inf
+
+    def models(self, rejected: Sequence[Any], thorough: bool) -> list[ConvexModel]:
+        return [partial(self._cuts, model) for model in self.around.models(self.richness)]
+
+    def _cuts(self, model: ConvexModel, point: Floats) -> tuple[Floats, Floats]:
+        heights, slopes = model(point)
+        highest = np.argsort(-heights / self.units, kind="stable")[: 2 * len(point) + 2]
+        return (heights / self.units)[highest], (slopes / self.units[:, None])[highest]
+
+
+def _in_users_units(functions: list[Any]) -> tuple[float, float]:
+    value, *excesses = (float(function.around.values.max()) for function in functions)
+    return value, max([0.0, *excesses])
+
+
+def _scale(region: Region, point: Floats) -> Floats:
+    size, width = np.maximum(1.0, np.abs(point)), region.upper - region.lower
+    return np.where((width > 0) & (width < 1e4 * size), width / 4, size)
+
+
+def _problem(
+    components: list[Component], region: Region, point: Floats, richness: Richness
+) -> Problem:
+    scale = _scale(region, point)
+    functions: list[Function] = []
+    for component in components:
+        around = component._around(point)
+        values, slopes = around.models(richness)[0](point)
+        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+            raise InputError(
+                f"An oracle's answer is not finite at {np.array2string(point, threshold=8)}. "
+                "Start inside the function's domain."
+            )
+        if not functions and len(values) > 1:
+            raise InputError(f"The objective has {len(values)} entries. Add .sum() or .max().")
+        # At a minimum the slope says nothing of a function's size, so its value has a say too.
+        units = np.maximum(np.linalg.norm(slopes * scale, axis=1), np.abs(values) / 1000)
+        functions.append(partial(_InUnits.at, component, np.where(units > 0, units, 1.0), richness))
+    return Problem(functions[:1], functions[1:], region, scale)

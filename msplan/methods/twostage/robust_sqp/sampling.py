@@ -1,0 +1,99 @@
+"""How many outcomes each estimate of Algorithm 2 draws, and when drawing has done what it can."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msplan.arrays import Floats
+from msplan.methods.twostage.common.oracle import Oracle
+from msplan.methods.twostage.common.samples import Recourse, Sample
+from msplan.methods.twostage.robust_sqp.options import Options
+
+FIRST_SIZE = 16
+ACCURACY = 0.5  # An estimate's standard error, as a share of what it is to detect.
+PASSES = 3  # Over a sample in each iteration: one for the gradient, two for the values.
+MOST_DROWNED = 4
+
+
+class Sampling:
+    """`alarms` counts the gradients that passed `threshold`. `drowned` counts the iterations in a
+    row in which the largest sample was too small."""
+
+    def __init__(
+        self, oracle: Oracle, options: Options, stops_itself: bool, rng: np.random.Generator
+    ) -> None:
+        self._rng = rng
+        self._oracle, self._options, self._stops_itself = oracle, options, stops_itself
+        self.most = options.sample_size or len(oracle.every)
+        self._is_fixed = options.sampling == "fixed"
+        self.size = self.most if self._is_fixed else min(FIRST_SIZE, self.most)
+        self.threshold, self.alarms, self.drowned = 0.0, 0, 0
+
+    @property
+    def is_over(self) -> bool:
+        """Whether to finish by Algorithm 1, on the `final` sample."""
+        oracle = self._oracle
+        if self._options.sampling == "exact" or (len(oracle.every) < 2 and not oracle.is_sampled):
+            return True
+        if self._is_fixed:
+            return self._stops_itself and self.drowned >= MOST_DROWNED
+        return PASSES * self.size >= self.most
+
+    @cached_property
+    def final(self) -> Sample:
+        oracle = self._oracle
+        covers_all = self.most >= len(oracle.every) and not oracle.can_draw_fresh
+        is_models_own = covers_all or self.most == len(oracle.every)
+        return oracle.every if is_models_own else oracle.draw(self._rng, self.most)
+
+    def draw(self, rng: np.random.Generator, size: int | None = None) -> Sample:
+        """From the model's own outcomes if the search is to end on those: any other outcome could
+        leave a wall that shuts out their solution."""
+        never_ends = self._is_fixed and not self._stops_itself
+        fresh = never_ends or self.final is not self._oracle.every
+        return self._oracle.draw(rng, size or self.size, fresh=fresh)
+
+    def surer_size(self, steepness: float) -> int | None:
+        """The safeguard: a gradient that passes the threshold raises it, and is drawn again.
+
+        By Chebyshev's inequality the chances that such redrawn gradients are far off fall as
+        `1 / alarms^2`. Their sum is finite, so noise alone cannot drive the penalty up for ever.
+        """
+        self.threshold = self.threshold or 2 * steepness
+        if steepness <= self.threshold:
+            return None
+        self.threshold, self.alarms = 2 * self.threshold, self.alarms + 1
+        return min(self.size * (1 + self.alarms) ** 2, max(self.most, 16 * self.size))
+
+    def adapt(self, *noise_over_signal: float) -> None:
+        """From the ratios of each estimate's variance to the square of what it had to detect."""
+        shortfall = min(max(noise_over_signal) / ACCURACY**2, 8.0)
+        self.drowned = self.drowned + 1 if shortfall > 1 else 0
+        if not self._is_fixed:
+            self.size = min(math.ceil(self.size * max(shortfall, 1.0)), self.most)
+
+    def memory(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("size", "threshold", "alarms", "drowned")}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.threshold, self.alarms, self.drowned = (
+            memory["threshold"],
+            memory["alarms"],
+            memory["drowned"],
+        )
+        self.size = self.most if self._is_fixed else min(memory["size"], self.most)
+
+
+def gradient_error(recourse: Recourse, rng: np.random.Generator) -> Floats:
+    """A random vector that is spread as the error of the sample's mean gradient is."""
+    sample = recourse.sample
+    shares = np.sqrt(sample.weights / sample.draws) * rng.standard_normal(len(sample))
+    return shares @ (recourse.gradients - recourse.gradient)
+
+
+def change_variance(before: Recourse, after: Recourse) -> float:
+    """Of the mean change between two points, on one sample."""
+    spread = (after.values - before.values - (after.mean - before.mean)) ** 2
+    return float(before.sample.weights @ spread) / max(before.sample.draws - 1, 1)

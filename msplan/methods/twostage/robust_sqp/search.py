@@ -1,0 +1,271 @@
+"""SQP with subproblems that are always feasible, for a sampled objective and exact constraints.
+
+Qiu and Kungurtsev, arXiv 2302.07947: Algorithm 1 on exact values, Algorithm 2 on sampled ones.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from msplan.core.method import Job, Result
+from msplan.lowering.starts import inside
+from msplan.methods.twostage.common.first_stage import FirstStage
+from msplan.methods.twostage.common.kkt_search import (
+    MOST_ESCAPES,
+    MOST_IDLE,
+    KktSearch,
+    undefined_start,
+)
+from msplan.methods.twostage.common.runaway import check_bounded
+from msplan.methods.twostage.common.samples import Recourse
+from msplan.methods.twostage.common.starting import scouted
+from msplan.methods.twostage.robust_sqp.feasibility import MOST_STUCK, Feasibility, Relaxation
+from msplan.methods.twostage.robust_sqp.merit import Merit
+from msplan.methods.twostage.robust_sqp.objective import INCOMPLETE, Objective
+from msplan.methods.twostage.robust_sqp.options import Options
+from msplan.methods.twostage.robust_sqp.sampling import Sampling, change_variance, gradient_error
+from msplan.methods.twostage.robust_sqp.subproblems import (
+    Constraints,
+    Linearisation,
+    Step,
+    shortest_step,
+)
+
+SUFFICIENT = 0.1  # The paper's theta.
+GROWTH = 2.0  # The paper's gamma.
+MOST_HALVINGS = 30
+LEEWAY = 1000  # Tolerances within which a point is a solution, once rounding stops all progress.
+
+
+class RobustSearch(KktSearch):
+    """`step_size` is the alpha that Algorithm 2 carries from one iteration to the next."""
+
+    def __init__(self, job: Job, options: Options) -> None:
+        super().__init__(job)
+        self.first = first = FirstStage(job.model)
+        self.objective = Objective(job, first)
+        oracle = self.objective.oracle
+        self.tolerance = options.tolerance or (1e-8 if oracle.is_compiled else 1e-6)
+        start, first.scale = scouted(first, oracle, job)
+        # A state on its bound may leave the second stage no interior, and Ipopt wild multipliers.
+        start = start if oracle.is_compiled else inside(start, first.lower, first.upper)
+        self.at = Linearisation(Constraints(first, start, self.objective.walls.rows), start)
+        if not self.at.is_defined:
+            raise undefined_start(first.stage.definition)
+        self.sampling = Sampling(oracle, options, job.stops_itself, self.generator(2))
+        self.feasibility = Feasibility(self.tolerance, job.solver)
+        self.merit, self.step_size = Merit(), 1.0
+        self.escapes, self.least_violated = 0, self.at.point
+        self.residual: float | None = None
+        self._known: Recourse | None = None  # The latest at `at`, on whichever sample.
+
+    def iterate(self) -> dict[str, float | None]:
+        rng, is_exact = self.generator(1, self.job.monitor.iteration), self.sampling.is_over
+        self._known = here = self._on_final_sample() if is_exact else self._estimate(rng)
+        self._take_in_walls()
+        relaxation = self.feasibility.relax(self.at, must_move=here is None)
+        if here is None:
+            step_size = self._approach()
+        elif is_exact:
+            step_size = self._backtrack(here, relaxation)
+        else:
+            step_size = self._try_one_step(here, relaxation, rng)
+        is_solved = self.verdict == "solved"
+        if here and is_solved and self.objective.drop_local_walls(self.at, here, self.tolerance):
+            self.verdict, self.idle = None, 0
+        if self.at.is_feasible(self.tolerance):
+            check_bounded(self.at.point, self.first.stage.column_names())
+        elif self.feasibility.stuck >= (1 if self.verdict else MOST_STUCK):
+            self._step_aside()
+        return {
+            "objective": self.at.cost + self._known.mean if self._known else None,
+            "violation": float(self.at.excess.max(initial=0.0)),
+            "residual": self.residual,
+            "step_size": step_size,
+            "penalty": self.merit.penalty,
+            "sample_size": (here.sample.draws or len(here.sample)) if here else None,
+            "recourse_solves": self.objective.oracle.solves,
+        }
+
+    def _backtrack(self, here: Recourse, relaxation: Relaxation) -> float:
+        """Algorithm 1. Where the recourse has kinks, each refused point improves the QP."""
+        start, step, taken = self.at, None, 0.0
+        self.objective.settle(start, here)
+        for step_size in GROWTH ** -np.arange(MOST_HALVINGS):
+            if step is None or self.objective.has_kinks:
+                if not (step := self._direction(here, relaxation)):
+                    break
+                if self._is_solved(self.residual):
+                    self.verdict = "solved"
+                    return 0.0
+            self._attempt(here, step, float(step_size), relaxation)
+            if self.at is not start:
+                taken = float(step_size)
+                break
+            if self._has_new_walls() or self.job.monitor.must_stop():
+                return 0.0
+        self._judge_progress(start, here, relaxation, has_stepped=taken > 0)
+        return taken
+
+    def _judge_progress(
+        self, start: Linearisation, here: Recourse, relaxation: Relaxation, *, has_stepped: bool
+    ) -> None:
+        objective = self.objective
+        fall = self.merit(start, here) - self.merit(self.at, self._known or here)
+        has_ended = self.is_idling(
+            self.residual or np.inf, fall > 10 * objective.rounding(start, here)
+        )
+        if not has_stepped or (self.idle and self.idle % (MOST_IDLE // 2) == 0):
+            objective.forget_curvature()
+        if has_ended:
+            step = objective.direction(start, here, relaxation.level)
+            close = objective.residual(start, here, step, is_lenient=True) if step else None
+            self.verdict = "solved" if self._is_solved(close, LEEWAY) else "stalled"
+
+    def _try_one_step(
+        self, here: Recourse, relaxation: Relaxation, rng: np.random.Generator
+    ) -> float:
+        """Algorithm 2: one trial, judged on a fresh sample. A failure shortens the next."""
+        start, step_size, objective = self.at, self.step_size, self.objective
+        step = self._direction(here, relaxation)
+        before = objective.evaluate(start, self.sampling.draw(rng))
+        if not step or not before:
+            objective.forget_curvature()
+            self.sampling.adapt(np.inf)
+            return 0.0
+        # Noise is measured by what it does to the step, so directions that rows fix do not count.
+        error = self.first.spread(gradient_error(here, rng))
+        other = objective.direction(start, here, relaxation.level, error=error) or step
+        noise = float((other.direction - step.direction) @ (other.pull - step.pull))
+        ratios = [noise / max(step_size**2 * step.bend, 1e-300)]
+        if after := self._attempt(before, step, step_size, relaxation):
+            promised = step_size * self.merit.promised(step, relaxation)
+            ratios.append(change_variance(before, after) / max(promised**2, 1e-300))
+        self.sampling.adapt(*ratios, np.inf if self._is_solved(self.residual) else 0.0)
+        is_taken = self.at is not start
+        self.step_size = min(step_size * GROWTH, 1.0) if is_taken else max(step_size / GROWTH, 1e-9)
+        return step_size * is_taken
+
+    def _direction(self, here: Recourse, relaxation: Relaxation) -> Step | None:
+        """The QP's step, with the penalty raised if need be to make it one of descent."""
+        step = self.objective.direction(self.at, here, relaxation.level)
+        self.residual = self.objective.residual(self.at, here, step) if step else None
+        self.merit.penalty = self.merit.penalty or self.objective.steepness(self.at, here)
+        if step and not relaxation.level:
+            self.merit.ease(self.at, step)
+        if step and not self.at.is_feasible(self.tolerance):
+            self.merit.ensure_descent(step, relaxation)
+        return step
+
+    def _attempt(
+        self, here: Recourse, step: Step, step_size: float, relaxation: Relaxation
+    ) -> Recourse | None:
+        """Move if the merit falls by enough. Gives the recourse at the point tried."""
+        at, objective, promised = self.at, self.objective, self.merit.promised(step, relaxation)
+        trial = at.moved(step_size * step.direction)
+        expected = at.violation - step_size * relaxation.gain
+        overshoot = self.merit.penalty * (trial.violation - expected)
+        if trial.is_defined and overshoot > step_size * promised / 4:
+            # A second-order correction, lest curved rows cut every step short.
+            back = shortest_step(trial, expected, self.job.solver)
+            if back and back.length < step_size * step.length:
+                trial = min(trial, trial.moved(back.direction), key=lambda to: to.violation)
+        there = objective.evaluate(trial, here.sample, at.passed) if trial.is_defined else None
+        wanted = SUFFICIENT * step_size * promised - objective.rounding(at, here)
+        if there and self.merit(at, here) - self.merit(trial, there) >= wanted:
+            objective.learn_from_success(at, here, trial, there, step)
+            self.at, self._known = trial, there
+        elif there:
+            objective.learn_from_failure(at, here, trial, there)
+        return there
+
+    def _approach(self) -> float:
+        """The second stage has no solution here: head for the rows and walls alone."""
+        closer = self.feasibility.closer
+        if closer is None and self.at.is_feasible(LEEWAY * self.tolerance):
+            raise self.objective.failure_report()
+        self.at = closer or self.at
+        return float(closer is not None)
+
+    def _step_aside(self) -> None:
+        """A stationary violation may be at a peak or a saddle: try nearby before giving up."""
+        at, least = self.at, self.at.moved(self.least_violated - self.at.point)
+        if at.is_feasible(LEEWAY * self.tolerance):
+            return
+        if not self.escapes or at.violation < 0.99 * least.violation:
+            self.least_violated, self.escapes, least = at.point, 0, at
+        self.escapes, self._known = self.escapes + 1, None
+        if self.escapes > MOST_ESCAPES or self.first.is_convex:
+            self.at, self.verdict = least, "infeasible"
+            return
+        aside = at.moved(self.nudge(self.escapes, at.scale))
+        self.at, self.verdict, self.idle = aside if aside.is_defined else at, None, 0
+        self.feasibility = Feasibility(self.tolerance, self.job.solver)
+        self.merit, self.step_size = Merit(), 1.0
+        self.objective.forget_curvature()
+
+    def _estimate(self, rng: np.random.Generator) -> Recourse | None:
+        objective, draw = self.objective, self.sampling.draw
+        here = objective.evaluate(self.at, draw(rng))
+        if here and (size := self.sampling.surer_size(objective.steepness(self.at, here))):
+            return objective.evaluate(self.at, draw(rng, size))
+        return here
+
+    def _on_final_sample(self) -> Recourse | None:
+        sample = self.sampling.final
+        is_known = self._known is not None and self._known.sample is sample
+        return self._known if is_known else self.objective.evaluate(self.at, sample)
+
+    def _take_in_walls(self) -> None:
+        if self._has_new_walls():
+            walled = Constraints(self.first, self.at.constraints.start, self.objective.walls.rows)
+            self.at = Linearisation(walled, self.at.point)
+
+    def _has_new_walls(self) -> bool:
+        return len(self.objective.walls.rows) != len(self.at.constraints.normals)
+
+    def _is_solved(self, residual: float | None, leeway: float = 1) -> bool:
+        tolerance = leeway * self.tolerance
+        return residual is not None and residual <= tolerance and self.at.is_feasible(tolerance)
+
+    def findings(self, is_final: bool) -> Result:
+        """At the end, measured on all the model's outcomes, whatever sample led there."""
+        at, first, oracle, known = self.at, self.first, self.objective.oracle, self._known
+        result = Result(decision=first.decision(at.point))
+        if is_final and (known is None or known.sample is not oracle.every):
+            known = self.objective.evaluate(at, oracle.every)
+        result.details = {"stationarity": None, "recourse_solves": oracle.solves}
+        if known is not None and known.sample is oracle.every:
+            result.details = first.details(
+                at.point, self.objective.subgradient(at, known), oracle.solves
+            )
+            is_feasible = at.is_feasible(LEEWAY * self.tolerance)
+            result.objective = at.cost + known.mean if is_feasible else None
+        result.details["violation"] = float(at.excess.max(initial=0.0))
+        if self.verdict == "stalled" and not self.objective.is_walled:
+            result.notes.append(INCOMPLETE)
+        if self.verdict == "solved" and self.sampling.final is not oracle.every:
+            result.notes.append(
+                f"The decision solves a sample of {self.sampling.most:,} draws. Its objective and "
+                f"stationarity are measured on the model's {len(oracle.every):,} outcomes."
+            )
+        return result
+
+    def violated_rows(self) -> list[tuple[str, float]]:
+        return self.feasibility.blamed(self.at)
+
+    def memory(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("step_size", "escapes", "least_violated")}
+        own |= asdict(self.merit) | {"point": self.at.point}
+        return own | self.sampling.memory() | self.feasibility.memory() | self.objective.memory()
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.step_size, self.merit = (
+            memory["step_size"],
+            Merit(memory["penalty"], memory["easings"]),
+        )
+        self.escapes, self.least_violated = memory["escapes"], memory["least_violated"]
+        self.at = Linearisation(self.at.constraints, memory["point"])
+        for part in (self.sampling, self.feasibility, self.objective):
+            part.recall(memory)

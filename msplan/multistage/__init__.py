@@ -1,1 +1,0 @@
-"""The forward and backward passes, cuts, stopping rules and the extensive form."""

@@ -1,0 +1,52 @@
+"""The worker's side of a team: it keeps the members, and calls them when asked."""
+
+import os
+import pickle
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+_GROUPS: dict[str, tuple[Any, dict[int, Any]]] = {}
+
+
+class Request(NamedTuple):
+    """`build` is the pickled builder, sent only once. `arguments` are by member."""
+
+    group: str
+    build: bytes | None
+    method: str
+    arguments: dict[int, Any]
+
+
+def serve(request: Request) -> dict[int, Any]:
+    """Each member's result, or the exception that it raised."""
+    if request.build is not None:
+        _GROUPS[request.group] = pickle.loads(request.build), {}
+    return call(*_GROUPS[request.group], request.method, request.arguments)
+
+
+def call(
+    build: Any, actors: dict[int, Any], method: str, arguments: dict[int, Any]
+) -> dict[int, Any]:
+    results = {}
+    for number, argument in arguments.items():
+        try:
+            if number not in actors:
+                actors[number] = build(number)
+            results[number] = getattr(actors[number], method)(argument)
+        except Exception as error:
+            results[number] = error
+    return results
+
+
+def dismiss(groups: list[str]) -> None:
+    for group in groups:
+        _GROUPS.pop(group, None)
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Rounding depends on BLAS's thread count, and on small arrays its threads only cost time."""
+    if os.environ.get("OMP_NUM_THREADS") == os.environ.get("OPENBLAS_NUM_THREADS") == "1":
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)

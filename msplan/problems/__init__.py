@@ -1,1 +1,0 @@
-"""Stages lowered to arrays, with their convexity and curvature."""

@@ -1,5 +1,0 @@
-"""The one reader for every table that msplan takes."""
-
-from msplan.scenarios.tables.table import read_table
-
-__all__ = ["read_table"]

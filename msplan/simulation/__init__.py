@@ -1,0 +1,1 @@
+"""Testing policies: on sampled or historical paths, and against each other."""

@@ -1,5 +1,0 @@
-"""A compiled active-set method for convex quadratic programs that are solved again and again."""
-
-from msplan.solvers.active_set.backend import ActiveSet
-
-__all__ = ["ActiveSet"]

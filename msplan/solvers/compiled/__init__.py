@@ -1,0 +1,1 @@
+"""Our own solvers, which numba compiles to machine code once."""

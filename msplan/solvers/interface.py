@@ -1,0 +1,127 @@
+"""What a solver is given, and what it gives back."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from msplan.arrays import Floats, Ints
+from msplan.lowering.program import Program
+
+
+class Status(IntEnum):
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    FAILED = 3
+
+
+class CutPool:
+    """A growing pool of rows `coefficients @ z[columns] >= heights`, few of which bind.
+
+    Rows are only ever appended, so a solver need only remember how many it has seen.
+    """
+
+    def __init__(self, columns: Ints) -> None:
+        self.columns = columns
+        self.count = 0
+        self._coefficients = np.empty((16, len(columns)))
+        self._intercepts = np.empty(16)
+
+    @property
+    def coefficients(self) -> Floats:
+        return self._coefficients[: self.count]
+
+    @property
+    def intercepts(self) -> Floats:
+        return self._intercepts[: self.count]
+
+    @property
+    def room(self) -> int:
+        """The count up to which the rows stay where they are in memory."""
+        return len(self._intercepts)
+
+    def append(self, coefficients: Floats, intercept: float) -> None:
+        if self.count == len(self._intercepts):
+            self._double_room()
+        self._coefficients[self.count] = coefficients
+        self._intercepts[self.count] = intercept
+        self.count += 1
+
+    def extend(self, coefficients: Floats, intercepts: Floats) -> None:
+        end = self.count + len(intercepts)
+        while end > len(self._intercepts):
+            self._double_room()
+        self._coefficients[self.count : end] = coefficients
+        self._intercepts[self.count : end] = intercepts
+        self.count = end
+
+    def _double_room(self) -> None:
+        self._coefficients = np.concatenate([self._coefficients, self._coefficients])
+        self._intercepts = np.concatenate([self._intercepts, self._intercepts])
+
+
+@dataclass(slots=True)
+class Batch:
+    """Solve `i` fixes the incoming state to `incoming[i]`, under the outcome `table[which[i]]`.
+
+    A single row of `incoming` serves all solves. `table` is never changed in place, so a solver
+    may keep work for as long as it is handed the same object.
+    """
+
+    incoming: Floats
+    table: Floats
+    which: Ints
+    wants_solution: bool
+
+    def part(self, rows: Ints | slice) -> "Batch":
+        incoming = self.incoming if len(self.incoming) == 1 else self.incoming[rows]
+        return Batch(incoming, self.table, self.which[rows], self.wants_solution)
+
+
+@dataclass(slots=True)
+class Solutions:
+    """One row for each solve of a batch. Only `status` means anything unless it is optimal.
+
+    `bound + slope @ (u - incoming)` is below the optimal value at every incoming state `u`:
+    `bound` is the dual objective, so an inexact solve gives a weak cut and not a wrong one. With
+    integer columns `bound` is the search's proven bound, and slopes and duals are NaN.
+
+    `primal` and `duals` have no columns unless the batch wants the solution. A dual is the
+    objective's rate of change in its row's bound; lazy rows report none.
+    """
+
+    status: Ints
+    objective: Floats
+    bound: Floats
+    slope: Floats
+    primal: Floats
+    duals: Floats
+
+    @classmethod
+    def failed(cls, program: Program, batch: Batch) -> "Solutions":
+        """A failure for each solve of the batch, for a solver to write over."""
+        count, wanted = len(batch.which), batch.wants_solution
+        return cls(
+            np.full(count, Status.FAILED.value),
+            np.full(count, np.nan),
+            np.full(count, np.nan),
+            np.full((count, program.incoming), np.nan),
+            np.full((count, program.columns * wanted), np.nan),
+            np.full((count, program.rows * wanted), np.nan),
+        )
+
+    def put(self, rows: Ints | slice, other: "Solutions") -> None:
+        for name in self.__slots__:
+            getattr(self, name)[rows] = getattr(other, name)
+
+
+class Solver(Protocol):
+    """Solves one program many times, keeping whatever makes the next solve quicker."""
+
+    def __init__(self, program: Program, lazy: CutPool) -> None: ...
+
+    def solve(self, batch: Batch) -> Solutions:
+        """Answers that passed the checks, and `Status.FAILED` for any in doubt."""
+        ...

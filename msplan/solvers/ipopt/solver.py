@@ -1,0 +1,142 @@
+"""Ipopt, through CasADi, for any continuous program. On a nonconvex one its answers are local."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msplan.arrays import Floats
+from msplan.lowering.derivatives import Derivatives
+from msplan.lowering.program import Program
+from msplan.lowering.starts import given_start, inside, within_domains
+from msplan.solvers.interface import Batch, CutPool, Solutions, Status
+from msplan.solvers.ipopt.bound_rows import BoundRows
+from msplan.solvers.ipopt.runs import Instance, Iterate, Runner
+from msplan.solvers.ipopt.verification import Verification, verify
+from msplan.solvers.verification import column_bounds, realised
+from msplan.solvers.working_set import WorkingSet
+
+KEPT_NUMBERS = 20_000_000  # In the warm starts of listed outcomes.
+RELAXATION = 1e-9
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """`spread` scatters the start. `widened` turns each equality into a narrow range."""
+
+    settings: str
+    spread: float = 0.0
+    widened: bool = False
+
+
+WARM = Attempt("warm")
+# Where the feasible set has no interior, multipliers run away unless the bounds give a little.
+# The bound on the objective is worked out from the true bounds, so this does not bias it.
+RELAXED = Attempt("relaxed")
+COLD = (
+    Attempt("cold"),
+    RELAXED,
+    Attempt("adaptive", spread=0.1),
+    Attempt("relaxed", spread=1.0, widened=True),
+    Attempt("patient", spread=3.0),
+)
+
+
+class Ipopt:
+    """Starts from the same outcome's last solution, or else the last of any; then from afresh."""
+
+    def __init__(self, program: Program, lazy: CutPool) -> None:
+        self.program = program
+        self.lazy = lazy
+        self._derivatives = Derivatives(program)
+        self._runner = Runner(self._derivatives, lazy)
+        self._bound_rows = BoundRows(program)
+        self._working_set = WorkingSet(lazy)
+        self._last: Iterate | None = None
+        self._table: Floats | None = None
+        self._by_outcome: dict[int, Iterate] = {}
+
+    def solve(self, batch: Batch) -> Solutions:
+        solutions = Solutions.failed(self.program, batch)
+        if batch.table is not self._table:
+            self._table, self._by_outcome = batch.table, {}
+        room = KEPT_NUMBERS // (2 * self.program.columns + self.program.rows + 100)
+        self._working_set.take_newest()
+        for i, which in enumerate(batch.which.tolist()):
+            instance = self._instance(batch.table[which], batch.incoming[i % len(batch.incoming)])
+            warm = self._by_outcome.get(which, self._last)
+            found = self._settle(self._bound_rows.moved(instance), warm)
+            if isinstance(found, Status):
+                solutions.status[i] = found
+                continue
+            self._last = found.iterate
+            if which in self._by_outcome or len(self._by_outcome) < room:
+                self._by_outcome[which] = found.iterate
+            solutions.status[i] = Status.OPTIMAL
+            solutions.objective[i], solutions.bound[i] = found.objective, found.bound
+            solutions.slope[i] = found.reduced[: self.program.incoming]
+            if batch.wants_solution:
+                solutions.primal[i] = found.iterate.point
+                solutions.duals[i] = self._bound_rows.duals(
+                    instance, found.iterate.duals, found.reduced
+                )
+        return solutions
+
+    def _instance(self, outcome: Floats, incoming: Floats) -> Instance:
+        lower, upper = column_bounds(self.program, outcome[None], incoming)
+        row_lower = realised(self.program, "row_lower", outcome[None]).ravel()
+        row_upper = realised(self.program, "row_upper", outcome[None]).ravel()
+        return Instance(outcome, lower[0], upper[0], row_lower, row_upper)
+
+    def _settle(self, instance: Instance, warm: Iterate | None) -> Verification | Status:
+        if (instance.lower > instance.upper).any() or (
+            instance.row_lower > instance.row_upper
+        ).any():
+            return Status.INFEASIBLE
+        ends, steep = [], None
+        for attempt in COLD if warm is None else (WARM, *COLD):
+            if steep is not None and attempt != RELAXED:
+                continue
+            start = warm if warm and attempt == WARM else self._start(instance, attempt.spread)
+            end, verification = self._attempt(instance, start, attempt)
+            if verification.is_optimal and (attempt == RELAXED or not verification.is_steep):
+                return verification
+            if verification.is_optimal:
+                steep = verification
+            elif end == Status.UNBOUNDED and verification.is_feasible:
+                return end
+            ends.append((end, verification.is_feasible))
+        if steep is not None:
+            return steep
+        stuck = any(end == Status.INFEASIBLE for end, _ in ends)
+        return Status.INFEASIBLE if stuck and not any(f for _, f in ends) else Status.FAILED
+
+    def _attempt(
+        self, instance: Instance, start: Iterate, attempt: Attempt
+    ) -> tuple[Status, Verification]:
+        posed, held = instance, self._working_set
+        if attempt.widened:
+            lower, upper = instance.row_lower - RELAXATION, instance.row_upper + RELAXATION
+            posed = replace(instance, row_lower=lower, row_upper=upper)
+        while True:
+            end, iterate = self._runner.run(attempt.settings, posed, held.rows, start)
+            if end == Status.UNBOUNDED and held.take_all():
+                continue
+            if end == Status.INFEASIBLE or not held.take_broken(iterate.point):
+                break
+        verification = verify(self._derivatives, self.lazy, instance, iterate)
+        if verification.is_optimal:
+            held.drop_idle(iterate.lazy_duals)
+        return end, verification
+
+    def _start(self, instance: Instance, spread: float) -> Iterate:
+        program, lower, upper = self.program, instance.lower, instance.upper
+        noise = np.random.default_rng(round(100 * spread)).uniform(0.5, 1, (2, program.columns))
+        # Zero is a saddle point of many a symmetric problem, so a missing start is just off it.
+        given = given_start(program)
+        point = inside(np.where(np.isnan(given), 1e-3 * noise[0], given), lower, upper)
+        reach = np.minimum(upper - lower, 1 + np.abs(point))
+        point = inside(point + spread * reach * (4 * noise[1] - 3), lower, upper)
+        terms = program.nonlinear
+        if terms is not None and "randoms" in program.varying.positions:
+            terms = replace(terms, randoms=instance.outcome[program.varying.span("randoms")])
+        return Iterate.at(within_domains(terms, point, lower, upper), program.rows)

@@ -1,0 +1,1 @@
+"""Quadratic programs on DAQP and PIQP."""

@@ -1,5 +1,0 @@
-"""The proximal method, for chance and buffered constraints and for users' own oracles."""
-
-from msplan.twostage.proximal.method import METHOD
-
-__all__ = ["METHOD"]

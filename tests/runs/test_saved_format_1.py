@@ -1,0 +1,65 @@
+"""Runs that the first release saved. Every release must open them, so never save them anew."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msplan as ms
+from msplan.runs.folder import load_run
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def with_cuts():
+    graph = ms.Graph.markov([[[1]], [[0.4, 0.6]], [[0.5, 0.5], [0.1, 0.9]]])
+    model = ms.Model(graph, discount=0.95)
+    hours = pd.period_range("2030-01-01", periods=2, freq="h")
+    for stage in model.stages:
+        stock = stage.state("stock", hours, initial=1, lower=0, upper=8)
+        order = stage.variable("order", hours, lower=0)
+        demand = stage.random("demand", [[1, 2], [3, 1 + 3 * stage.regime]], [0.25, 0.75])
+        stage.constrain(stock.outgoing == stock.incoming + order - demand, "balance")
+        stage.maximize(30 - ms.sum_squares(order) - 0.1 * ms.sum_squares(stock.incoming))
+    return model
+
+
+def two_stage():
+    model = ms.Model(2)
+    plan, react = model.stages
+    size = plan.state("size", lower=1, upper=10, start=9).outgoing
+    plan.minimize(2 * ms.sqrt(size))
+    short = react.variable("short", lower=0)
+    react.constrain(short >= react.random("demand", [2, 5, 7]) - react.state("size").incoming)
+    react.minimize(short**2)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "method", "mean"),
+    [("cuts", with_cuts, "dasc", 56.4821049), ("two-stage", two_stage, "sampled-sqp", 5.58241756)],
+)
+def test_it_opens_simulates_and_resumes(tmp_path, name, build, method, mean):
+    folder = shutil.copytree(FIXTURES / "run-format-1" / name, tmp_path / "run")
+    policy = ms.load(folder)
+    assert (policy.method, policy.iterations) == (method, 2)
+    assert ms.simulate(policy, exact=True).mean == pytest.approx(mean, rel=1e-6)
+    resumed = ms.train(build(), out=folder, resume=True)
+    assert resumed.iterations > 2 and resumed.log.seconds[:2].equals(policy.log.seconds)
+    best = ms.train(build(), "extensive").objective
+    assert ms.simulate(ms.load(folder), exact=True).mean == pytest.approx(best, rel=1e-6)
+
+
+def test_the_rarer_parts_of_the_format_keep_their_meaning():
+    run = load_run(FIXTURES / "run-format-1" / "every-part")
+    stage, future = run.definition.stages[1], run.result.costs_to_go[0]
+    assert (run.definition.sign, run.definition.bound) == (-1, -1000)
+    assert stage.risk == ms.risk.CVaR(tail=0.5)
+    assert stage.draw(np.random.default_rng(0), 9000)[:, 2].mean() == pytest.approx(5, abs=0.05)
+    assert (stage.limits[0].side, stage.reliabilities[0].probability) == ("upper", 0.9)
+    assert (stage.observations[0].through, stage.integer.sum()) == ("inflow", 1)
+    assert (future.parts, future.bits.tolist(), future.lower_bound) == (2, [[1, 0, 3]], -np.inf)
+    assert (future.cuts.count, future.feasibility) == (5, [4])
+    assert (run.result.interval, run.result.details["step"]) == ((2, 3), np.inf)
