@@ -6,11 +6,11 @@ import numpy as np
 
 from msplan.arrays import Floats, Ints
 from msplan.model.definition import ModelDefinition
+from msplan.random_streams import Stream, generator
 from msplan.scenarios.graph import Arcs
 
 ENDED = UNLISTED = -1
 BLOCK = 2000  # Paths are drawn in whole blocks, so path i is the same however many are asked for.
-SIMULATION_STREAM = 4
 
 
 @dataclass
@@ -67,7 +67,7 @@ def sampled_paths(
     values = {}
     arriving = [(graph.root, np.arange(BLOCK))]
     while arriving and len(nodes) != depths:
-        rng = np.random.default_rng([seed, SIMULATION_STREAM, block, len(nodes)])
+        rng = generator(seed, Stream.SIMULATION, block, len(nodes))
         for_node, for_outcome = rng.random((2, BLOCK))
         here, which = np.full(BLOCK, ENDED), np.full(BLOCK, UNLISTED)
         for arcs, at in arriving:

@@ -13,8 +13,7 @@ from msplan.lowering.stage import LoweredStage
 from msplan.lowering.variants import nearest_state, relaxed, without_cost
 from msplan.solvers.interface import CutPool, Solutions, Status
 from msplan.solvers.stage_solver import StageSolver
-
-_ROUNDING = 1e-7  # A state this near to feasible, for its size, is off by a solver's tolerance.
+from msplan.tolerances import FEASIBILITY
 
 
 class Subproblem:
@@ -138,7 +137,7 @@ class Subproblem:
             return
         states = np.broadcast_to(incoming, (len(which), incoming.shape[1]))[rows]
         nearest = self.nearest_feasible(states, which[rows], table)
-        allowed = _ROUNDING * (1 + np.abs(states).sum(axis=1))
+        allowed = FEASIBILITY * (1 + np.abs(states).sum(axis=1))
         near = (nearest.status == Status.OPTIMAL) & (nearest.objective <= allowed)
         far = (nearest.status == Status.OPTIMAL) & ~near
         solutions.status[rows[far]] = Status.INFEASIBLE

@@ -10,9 +10,10 @@ from msplan.arrays import Floats, Ints
 from msplan.errors import InputError, warn
 from msplan.model.expression import Expression
 from msplan.model.stage import Stage
+from msplan.tolerances import PROBABILITY_SUM
 
 INFINITE = 1e20  # Files write a huge number, such as 1e30, for no limit.
-_ROUNDING, _SLOPPINESS = 1e-6, 0.011
+_SLOPPINESS = 0.011
 
 
 def normalised(probabilities: Any, what: str) -> Floats:
@@ -23,7 +24,7 @@ def normalised(probabilities: Any, what: str) -> Floats:
         raise InputError(f"{what} has a negative probability, {array.min():g}.")
     if not abs(total - 1) <= _SLOPPINESS:
         raise InputError(f"The probabilities of {what} sum to {total:.6g}. Make them sum to 1.")
-    if abs(total - 1) > _ROUNDING:
+    if abs(total - 1) > PROBABILITY_SUM:
         warn(f"The probabilities of {what} sum to {total:.8g}. They were scaled to sum to 1.")
     return array if abs(total - 1) < 1e-13 else array / total
 

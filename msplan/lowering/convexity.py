@@ -13,7 +13,7 @@ from msplan.lowering.stage import LoweredStage, quadratic_part
 from msplan.lowering.terms import QUADRATIC, only
 from msplan.model.tape import Op, reads
 
-_NEGLIGIBLE = 1e-11  # Negative curvature this small, beside the terms that make it, is rounding.
+_FLAT = 1e-11  # Negative curvature this small, beside the terms that make it, is rounding.
 _DENSE_SIZE = 500
 _CAUSES = {
     Op.PRODUCT: "a product of two expressions that both hold decisions or states",
@@ -114,7 +114,7 @@ def _is_semidefinite(program: Program) -> bool:
     used = np.flatnonzero(size)
     scale = sparse.diags_array(size[used] ** -0.5)
     hessian = scale @ program.hessian()[used][:, used] @ scale
-    shifted = hessian + _NEGLIGIBLE * sparse.eye_array(len(used))
+    shifted = hessian + _FLAT * sparse.eye_array(len(used))
     if len(used) <= _DENSE_SIZE or shifted.nnz > len(used) ** 2 / 10:
         return bool((np.linalg.eigvalsh(shifted.toarray()) > 0).all())
     from scipy.sparse.linalg import splu

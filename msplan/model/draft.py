@@ -29,6 +29,7 @@ from msplan.model.recorder import Recorder
 from msplan.model.risk import Measure
 from msplan.model.state import State
 from msplan.model.tape import Op
+from msplan.random_streams import Stream, generator
 from msplan.scenarios.outcomes import as_sampler, check_outcome_count, listed
 from msplan.validation import whole_number
 
@@ -235,7 +236,7 @@ class Draft:
         if random.sampler is None:
             return random
         count = self._samples or DEFAULT_SAMPLES
-        rng = np.random.default_rng([*seed, zlib.crc32(random.name.encode())])
+        rng = generator(seed[0], Stream.TRAINING_SAMPLE, seed[1], zlib.crc32(random.name.encode()))
         values = random.sampler.draw(rng, count).reshape(count, -1)
         return replace(random, values=values, probabilities=np.full(count, 1 / count))
 

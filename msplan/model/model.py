@@ -12,7 +12,6 @@ from msplan.model.draft import Draft
 from msplan.model.stage import Stage
 from msplan.scenarios.graph import Graph
 
-SAMPLE_STREAM = 1  # Keeps the training sample's random numbers apart from all others.
 _SHOWN_STAGES = 6
 
 
@@ -98,9 +97,7 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
     risk = measures.checked(model.risk)
     return ModelDefinition(
         graph=model.graph,
-        stages=tuple(
-            draft.finish(risk, (seed, SAMPLE_STREAM, node)) for node, draft in enumerate(drafts)
-        ),
+        stages=tuple(draft.finish(risk, (seed, node)) for node, draft in enumerate(drafts)),
         discount=float(model.discount),
         sign=sign,
         bound=None if model.bound is None else sign * float(model.bound),

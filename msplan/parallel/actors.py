@@ -1,7 +1,8 @@
-"""The worker's side of a team: it keeps the members, and calls them when asked."""
+"""The worker's side of an actor group: it keeps the actors, and calls them when asked."""
 
 import os
 import pickle
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -9,30 +10,30 @@ _GROUPS: dict[str, tuple[Any, dict[int, Any]]] = {}
 
 
 class Request(NamedTuple):
-    """`build` is the pickled builder, sent only once. `arguments` are by member."""
+    """`build` is the pickled builder, sent only once. `arguments` are by actor."""
 
     group: str
     build: bytes | None
-    method: str
+    method: Callable[[Any, Any], Any]
     arguments: dict[int, Any]
 
 
 def serve(request: Request) -> dict[int, Any]:
-    """Each member's result, or the exception that it raised."""
+    """Each actor's result, or the exception that it raised."""
     if request.build is not None:
         _GROUPS[request.group] = pickle.loads(request.build), {}
     return call(*_GROUPS[request.group], request.method, request.arguments)
 
 
 def call(
-    build: Any, actors: dict[int, Any], method: str, arguments: dict[int, Any]
+    build: Any, actors: dict[int, Any], method: Callable[[Any, Any], Any], arguments: dict[int, Any]
 ) -> dict[int, Any]:
     results = {}
     for number, argument in arguments.items():
         try:
             if number not in actors:
                 actors[number] = build(number)
-            results[number] = getattr(actors[number], method)(argument)
+            results[number] = method(actors[number], argument)
         except Exception as error:
             results[number] = error
     return results

@@ -1,4 +1,4 @@
-"""Workers on a Dask cluster. Each member stays on one worker, so its solvers stay warm."""
+"""Workers on a Dask cluster. Each actor stays on one worker, so its solvers stay warm."""
 
 import logging
 import pickle

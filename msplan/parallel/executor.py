@@ -1,40 +1,44 @@
-"""The contract for running work in parallel, and the crew of one that needs no set-up.
+"""The contract for running work in parallel, and the serial executor that needs no set-up.
 
-Work is split into a number of members that depends on the problem alone. A crew decides only where
-they run, so results never depend on it.
+Work is split among a number of actors that depends on the problem alone. An executor decides only
+where they run, so results never depend on it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
-Actor = TypeVar("Actor")
+Argument = TypeVar("Argument")
+Reply = TypeVar("Reply")
 
 
 class ActorGroup(Protocol):
     """Objects that stay where they were built, with their solvers' warm starts."""
 
     def run(
-        self, method: str, arguments: Sequence[Any], rejoin: Callable[[int], Any] | None = None
-    ) -> list[Any]:
-        """`actor.method(argument)` for each member and its argument; the results in order.
+        self,
+        method: Callable[[Any, Argument], Reply],
+        arguments: Sequence[Argument],
+        rejoin: Callable[[int], Argument] | None = None,
+    ) -> list[Reply]:
+        """`method(actor, argument)` for each actor and its argument; the replies in order.
 
-        A member that was lost is built anew, and called with `rejoin(its number)` if that is
-        given. With fewer arguments than members, the last members rest.
+        An actor that was lost is built anew, and called with `rejoin(its number)` if that is
+        given. With fewer arguments than actors, the last actors rest.
         """
         ...
 
 
 class Executor(Protocol):
     size: int
-    """How many members can work at once."""
+    """How many actors can work at once."""
 
     def spawn(self, build: Callable[[int], Any], count: int) -> ActorGroup:
-        """`build(0)` to `build(count - 1)`. Builders, arguments and results must pickle."""
+        """`build(0)` to `build(count - 1)`. Builders, arguments and replies must pickle."""
         ...
 
 
 class SerialExecutor:
-    """Runs every member in the calling thread."""
+    """Runs every actor in the calling thread."""
 
     size = 1
 
@@ -42,12 +46,14 @@ class SerialExecutor:
         return _LocalActors([build(number) for number in range(count)])
 
 
-class _LocalActors(Generic[Actor]):
-    def __init__(self, actors: list[Actor]) -> None:
+class _LocalActors:
+    def __init__(self, actors: list[Any]) -> None:
         self._actors = actors
 
     def run(
-        self, method: str, arguments: Sequence[Any], rejoin: Callable[[int], Any] | None = None
-    ) -> list[Any]:
-        pairs = zip(self._actors, arguments, strict=False)
-        return [getattr(actor, method)(argument) for actor, argument in pairs]
+        self,
+        method: Callable[[Any, Argument], Reply],
+        arguments: Sequence[Argument],
+        rejoin: Callable[[int], Argument] | None = None,
+    ) -> list[Reply]:
+        return list(map(method, self._actors, arguments))

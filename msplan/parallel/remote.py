@@ -1,4 +1,4 @@
-"""A team spread over hosts. A host that is lost hands its members on to the others."""
+"""Actors spread over hosts. A host that is lost hands its actors on to the others."""
 
 import io
 import logging
@@ -16,7 +16,7 @@ _logger = logging.getLogger("msplan")
 
 
 class Lost(Exception):
-    """The host has gone, and its members with it."""
+    """The host has gone, and its actors with it."""
 
 
 class Host(Protocol):
@@ -65,7 +65,10 @@ class RemoteActors:
         return [self._here, *remote] if self._works_here or not remote else remote
 
     def run(
-        self, method: str, arguments: Sequence[Any], rejoin: Callable[[int], Any] | None = None
+        self,
+        method: Callable[[Any, Any], Any],
+        arguments: Sequence[Any],
+        rejoin: Callable[[int], Any] | None = None,
     ) -> list[Any]:
         waiting = dict(enumerate(arguments))
         results: dict[int, Any] = {}
@@ -81,7 +84,7 @@ class RemoteActors:
                 raise result
         return ordered
 
-    def _ask(self, method: str, arguments: dict[int, Any]) -> dict[int, Any]:
+    def _ask(self, method: Callable[[Any, Any], Any], arguments: dict[int, Any]) -> dict[int, Any]:
         by_host: dict[Host, dict[int, Any]] = {}
         for number, argument in arguments.items():
             by_host.setdefault(self._host_of[number], {})[number] = argument

@@ -3,12 +3,12 @@
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
 from msplan.core.method import SIGNED, Result
+from msplan.deadline import Deadline
 from msplan.errors import InputError
 
 Row = dict[str, float | None]
@@ -16,35 +16,32 @@ _FIRST_CHECKPOINT, _LONGEST_WAIT = 2.0, 60.0
 
 
 class Monitor:
-    """`iterations` and `time_limit` count from now, also when `log` continues an earlier run."""
+    """`iterations` and the deadline count from now, also when `log` continues an earlier run."""
 
     def __init__(
         self,
         log: list[Row],
         sign: int,
-        started: float,
+        deadline: Deadline,
         *,
         iterations: int | None,
-        time_limit: float | None,
         show: Callable[[Row], None] | None,
         save: Callable[[Result], None] | None,
     ) -> None:
         self.log = log
         self.iteration = len(log)
         self._sign = sign
-        self._started = started
+        self._deadline = deadline
         self._earlier = (log[-1]["seconds"] or 0.0) if log else 0.0
         self._last = None if iterations is None else self.iteration + iterations
-        self._time_limit = time_limit
         self._show = show
         self._save = save
         self._interval = _checkpoint_interval()
         self._checkpoint_at = _FIRST_CHECKPOINT if self._interval is None else self._interval
-        self._interrupted = False
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._started
+        return self._deadline.elapsed
 
     def record(self, snapshot: Callable[[], Result], **row: float | None) -> str | None:
         self.iteration += 1
@@ -65,36 +62,38 @@ class Monitor:
         return self.must_stop()
 
     def must_stop(self) -> str | None:
-        if self._interrupted:
-            return "interrupted"
-        if self._last is not None and self.iteration >= self._last:
+        is_last = self._last is not None and self.iteration >= self._last
+        if is_last and not self._deadline.is_interrupted:
             return "iterations"
-        if self._time_limit is not None and self.elapsed >= self._time_limit:
-            return "time_limit"
-        return None
+        return self._deadline.reason
 
-    @contextmanager
-    def stopping_cleanly(self) -> Iterator[None]:
-        """Ctrl-C ends the iteration under way, and a second one ends at once.
 
-        SIGTERM does the same where there is a folder to save to.
-        """
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
+@contextmanager
+def stopping_on_signals(deadline: Deadline, *, saves: bool) -> Iterator[None]:
+    """Ctrl-C brings the deadline forward to now, and a second one ends the run at once.
 
-        def interrupt(number: int, frame: FrameType | None) -> None:
-            if self._interrupted and number == signal.SIGINT:
-                raise KeyboardInterrupt
-            self._interrupted = True
+    If the run `saves`, SIGTERM stops it too, and then takes its course.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received = set()
 
-        caught = [signal.SIGINT, *([signal.SIGTERM] if self._save else [])]
-        previous = {number: signal.signal(number, interrupt) for number in caught}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and deadline.is_interrupted:
+            raise KeyboardInterrupt
+        deadline.is_interrupted = True
+        received.add(number)
+
+    caught = [signal.SIGINT, signal.SIGTERM] if saves else [signal.SIGINT]
+    previous = {number: signal.signal(number, interrupt) for number in caught}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    if signal.SIGTERM in received:
+        signal.raise_signal(signal.SIGTERM)
 
 
 def _checkpoint_interval() -> float | None:

@@ -16,8 +16,7 @@ from msplan.model.definition import Block
 from msplan.model.model import Model, define
 from msplan.policy import inputs, storing, text
 from msplan.runs.run import Run
-
-_ROUNDING = 1e-12  # One such speck makes numpy print a whole array with exponents.
+from msplan.tolerances import ROUNDING
 
 
 class Policy(text.Summarised):
@@ -181,7 +180,7 @@ class Policy(text.Summarised):
             symbols = rule.decide(node, incoming, outcomes, None).symbols
         except Stuck as stuck:
             raise stuck.failure.error() from None
-        symbols = np.where(np.abs(symbols) < _ROUNDING, 0.0, symbols)
+        symbols = np.where(np.abs(symbols) < ROUNDING, 0.0, symbols)
         return {
             block.name: symbols[block.span].T.reshape(len(incoming), *block.shape) + 0.0
             for block in stage.variables

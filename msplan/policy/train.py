@@ -1,13 +1,13 @@
 """`ms.train`: from a model to a policy."""
 
 import logging
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
 from msplan.core.method import Job, Result
+from msplan.deadline import Deadline, Stopped
 from msplan.errors import Error, InputError, warn
 from msplan.lowering.model import LoweredModel
 from msplan.methods import registry
@@ -15,7 +15,7 @@ from msplan.model.model import Model, define
 from msplan.parallel import open_executor
 from msplan.policy import storing
 from msplan.policy.diagnostics import scaling_warning
-from msplan.policy.monitor import Monitor, Row
+from msplan.policy.monitor import Monitor, Row, stopping_on_signals
 from msplan.policy.policy import Policy
 from msplan.policy.tiny_costs import allowing_for_tiny_costs
 from msplan.runs.run import Run
@@ -51,14 +51,14 @@ def train(
     run is saved in that folder as it goes, and `resume` continues it for up to the limits given
     now. `progress` is called with each row of the log. Ctrl-C returns the policy so far.
     """
-    started = time.perf_counter()
     settings = _checked(iterations, time_limit, gap, seed, forward_paths, solver)
+    deadline = Deadline(settings["time_limit"])
     workers = whole(workers, "workers")
     if progress is not None and not callable(progress):
         raise InputError("progress is a function that takes each row of the log, such as print.")
     if resume and (out is None or overwrite):
         raise InputError("To resume, give the run's folder as out, and leave overwrite off.")
-    with ExitStack() as stack:
+    with stopping_on_signals(deadline, saves=out is not None), deadline, ExitStack() as stack:
         writer = saved = None
         if out is not None:
             writer = stack.enter_context(storing.writer(out, overwrite=overwrite, resume=resume))
@@ -81,9 +81,8 @@ def train(
         monitor = Monitor(
             log,
             definition.sign,
-            started,
+            deadline,
             iterations=iterations,
-            time_limit=time_limit,
             show=progress,
             save=(lambda result: writer.write(run_with(result))) if writer else None,
         )
@@ -95,9 +94,10 @@ def train(
             resumed=saved.result if saved else None,
             **{name: settings[name] for name in _JOB_SETTINGS},
         )
-        stack.enter_context(monitor.stopping_cleanly())
         try:
             result = registry.method_named(method).train(job, options)
+        except Stopped as stop:
+            result = Result(stop.reason)
         except Error as error:
             storing.save_failed_stage(error, out)
             raise

@@ -9,8 +9,9 @@ from msplan.policy.policy import Policy
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, INK, ORANGE, Chart, Panel, Trace, dots, line
 from msplan.report.study import Study
+from msplan.tolerances import ROUNDING
 
-_MOST_POINTS, _FEW, _ROUNDING = 600, 25, 1e-12
+_MOST_POINTS, _FEW = 600, 25
 _AXES = {"iteration": ("iteration", "Iteration"), "time": ("seconds", "Seconds")}
 
 # A figure's name: the log's columns that may hold it, its title, and how to read it.
@@ -203,7 +204,7 @@ def _watched(logs: dict[str, pd.DataFrame], name: str) -> Chart | None:
         if _has(log, column)
     ]
     if name == "violation":
-        traces = [trace | {"y": [y * (y > _ROUNDING) for y in trace["y"]]} for trace in traces]
+        traces = [trace | {"y": [y * (y > ROUNDING) for y in trace["y"]]} for trace in traces]
     values = np.array([y for trace in traces for y in trace["y"]])
     positive = values[values > 0]
     if not traces or (name != "violation" and not len(positive)):

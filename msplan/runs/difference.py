@@ -14,8 +14,8 @@ from msplan.model.forms import ONE
 from msplan.model.tape import reads
 from msplan.runs.labels import encode_label
 from msplan.runs.measures import trace
+from msplan.tolerances import ROUNDING
 
-ROUNDING = 1e-12  # Another machine's arithmetic may change the last digits of the same model.
 Differences = Iterator[str]
 
 

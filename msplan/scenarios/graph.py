@@ -13,7 +13,6 @@ from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import storage
 from msplan.scenarios.values import (
-    SUM_TOLERANCE,
     checked_probabilities,
     default_names,
     finite_array,
@@ -22,6 +21,7 @@ from msplan.scenarios.values import (
     nearest_centre,
     spread,
 )
+from msplan.tolerances import PROBABILITY_SUM
 from msplan.validation import check_node_count, whole_number
 
 Arcs = tuple[tuple[int, float], ...]
@@ -186,7 +186,7 @@ class Graph:
         def arcs(pairs: Iterable[Any], what: str) -> Arcs:
             found = tuple((whole_number(child, f"a child of {what}", 0), p) for child, p in pairs)
             valid = all(child < count and p > 0 for child, p in found)
-            if not valid or (found and abs(sum(p for _, p in found) - 1) > SUM_TOLERANCE):
+            if not valid or (found and abs(sum(p for _, p in found) - 1) > PROBABILITY_SUM):
                 raise mistake(f"the arcs of {what} must lead to nodes and sum to 1.")
             return found
 

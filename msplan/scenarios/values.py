@@ -7,8 +7,7 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.errors import mistake
-
-SUM_TOLERANCE = 1e-6
+from msplan.tolerances import PROBABILITY_SUM
 
 
 def is_pandas(value: object, kind: str) -> bool:
@@ -61,7 +60,7 @@ def checked_probabilities(probabilities: Any, count: int, what: str) -> Floats:
     if array.min() < 0:
         raise mistake(f"{what} has a negative probability, {array.min():g}.")
     total = array.sum()
-    if abs(total - 1) > SUM_TOLERANCE:
+    if abs(total - 1) > PROBABILITY_SUM:
         raise mistake(f"the probabilities of {what} sum to {total:.9g}, not 1.")
     # Rounding is left alone, so that probabilities read back exactly as they were saved.
     return array if abs(total - 1) < 1e-13 else array / total

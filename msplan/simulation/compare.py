@@ -16,9 +16,9 @@ from msplan.policy import storing, text
 from msplan.policy.policy import Policy
 from msplan.simulation.result import Simulation
 from msplan.simulation.simulate import Plan, follow
+from msplan.tolerances import FEASIBILITY
 
 LEVELS = (0.1, 0.01, 0.001, 0.0001)
-_ROUNDING = 1e-7
 _EFFORT = ("recourse_solves", "stationarity", "violation")
 
 
@@ -193,7 +193,7 @@ def _difference(simulations: dict[str, Simulation], baseline: str, name: str) ->
     paired = one.costs - other.costs
     mean = float(np.average(paired, weights=one.probabilities))
     low, high = (mean, mean) if one.exact else mean_interval(paired)
-    noise = _ROUNDING * max(np.abs(one.costs).mean(), 1e-9)
+    noise = FEASIBILITY * max(np.abs(one.costs).mean(), 1e-9)
     distinct = bool(low > noise or high < -noise)
     return {
         "policy": name,

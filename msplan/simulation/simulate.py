@@ -89,7 +89,7 @@ def follow(
         actors = executor.spawn(build, 1 if plan.exact else members)
         try:
             while batch := list(islice(chunks, members)):
-                for followed in actors.run("follow", batch):
+                for followed in actors.run(_Follower.follow, batch):
                     total.absorb(followed, records)
                 _progress.debug("Simulated %d of %d paths", total.count, count)
         except Error as error:

@@ -1,16 +1,19 @@
 """Linear, quadratic and mixed-integer programs on Gurobi, with one model kept for all solves."""
 
+import signal
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Bools, Floats
 from msplan.errors import InputError
 from msplan.lowering.program import Program
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
 from msplan.solvers.verification import Verifier, entry_places
 from msplan.solvers.working_set import WorkingSet
+from msplan.tolerances import OPTIMAL_GAP
 
 try:
     import gurobipy
@@ -22,7 +25,7 @@ except ImportError:
 
 SETTINGS = {
     "OutputFlag": 0, "Threads": 1, "FeasibilityTol": 1e-9, "OptimalityTol": 1e-9,
-    "IntFeasTol": 1e-9, "MIPGap": 1e-8, "MIPGapAbs": 1e-9, "BarConvTol": 1e-11,
+    "IntFeasTol": 1e-9, "MIPGapAbs": 1e-9, "BarConvTol": 1e-11,
     "BarIterLimit": 300, "DualReductions": 0,
 }  # fmt: skip
 # Dual simplex first, for its warm start. Whatever is not proven optimal is solved again from cold.
@@ -50,7 +53,7 @@ class Gurobi:
         self._environment: Any = None
         self._model: Any = None
         self._twinned = np.zeros(program.rows, bool)
-        self._has_hessian = False
+        self._has_hessian = self._is_timed = False
         self._attempt: dict[str, int] = {}
 
     def __del__(self) -> None:
@@ -74,6 +77,8 @@ class Gurobi:
     def _solve_one(self, batch: Batch) -> Solutions:
         program = self.program.realise(batch.table[batch.which[0]])
         self._write(program, batch.incoming[0])
+        if program.is_integer:
+            self._model.Params.MIPGap = max(batch.gap, OPTIMAL_GAP)
         for attempt in ATTEMPTS:
             self._use(attempt)
             status, point = self._solve_with_pool()
@@ -114,8 +119,7 @@ class Gurobi:
     def _solve_with_pool(self) -> tuple[Status, Floats]:
         while True:
             self._write_held_rows()
-            self._model.optimize()
-            status = STATUSES.get(self._model.Status, Status.FAILED)
+            status = self._optimize()
             if self._model.Status == GRB.INF_OR_UNBD:
                 status = Status.UNBOUNDED
             if status == Status.OPTIMAL:
@@ -125,12 +129,26 @@ class Gurobi:
             elif status == Status.INFEASIBLE or not self._working_set.take_all():
                 return status, np.empty(0)
 
+    def _optimize(self) -> Status:
+        """At the deadline, a search with integers that has found a point ends as optimal."""
+        deadline.check()
+        model = self._model
+        if (seconds := deadline.remaining()) < np.inf or self._is_timed:
+            model.Params.TimeLimit, self._is_timed = seconds + 0.01, seconds < np.inf
+        model.optimize()
+        if model.Status == GRB.INTERRUPTED:
+            signal.raise_signal(signal.SIGINT)  # Gurobi took the Ctrl-C that was meant for us.
+        if model.Status in (GRB.INTERRUPTED, GRB.TIME_LIMIT):
+            if self.program.is_integer and model.SolCount:
+                return Status.OPTIMAL
+            deadline.check()
+        return STATUSES.get(model.Status, Status.FAILED)
+
     def _unbounded_or_infeasible(self) -> Status:
         """Gurobi's word for unbounded means only that there is a ray."""
         self._model.setObjective(0.0)
         self._has_hessian = False
-        self._model.optimize()
-        found = STATUSES.get(self._model.Status, Status.FAILED)
+        found = self._optimize()
         return Status.UNBOUNDED if found == Status.OPTIMAL else found
 
     def _write_held_rows(self) -> None:

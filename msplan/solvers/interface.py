@@ -74,10 +74,11 @@ class Batch:
     table: Floats
     which: Ints
     wants_solution: bool
+    gap: float = 0.0  # At which a search with integers may stop, relative.
 
     def part(self, rows: Ints | slice) -> "Batch":
         incoming = self.incoming if len(self.incoming) == 1 else self.incoming[rows]
-        return Batch(incoming, self.table, self.which[rows], self.wants_solution)
+        return Batch(incoming, self.table, self.which[rows], self.wants_solution, self.gap)
 
 
 @dataclass(slots=True)
@@ -86,7 +87,8 @@ class Solutions:
 
     `bound + slope @ (u - incoming)` is below the optimal value at every incoming state `u`:
     `bound` is the dual objective, so an inexact solve gives a weak cut and not a wrong one. With
-    integer columns `bound` is the search's proven bound, and slopes and duals are NaN.
+    integer columns `bound` is the search's proven bound, and slopes and duals are NaN. A search
+    that the batch's gap or the deadline cut short is optimal, with `bound` below `objective`.
 
     `primal` and `duals` have no columns unless the batch wants the solution. A dual is the
     objective's rate of change in its row's bound; lazy rows report none.

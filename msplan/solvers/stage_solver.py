@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Program
 from msplan.solvers.fallback import SolverSpec, fallback_chain
@@ -20,7 +21,9 @@ class StageSolver:
 
     `table` lists the outcomes, one a row. The caller may append to `lazy` between calls.
     `workload` is the number of solves that the whole job expects: a small job is not worth a
-    compile. `counts` has the solves that each solver settled, and as "fallback" those that have
+    compile. `gap` is where a search with integers may stop.
+
+    `counts` has the solves that each solver settled, and as "fallback" those that have
     an optimum, or failed, and that the first solver did not settle.
     """
 
@@ -32,9 +35,11 @@ class StageSolver:
         *,
         solver: str = "auto",
         workload: int = 0,
+        gap: float = 0.0,
     ) -> None:
         self.program = program
         self.table = table
+        self._gap = gap
         self.lazy = CutPool(np.empty(0, np.int64)) if lazy is None else lazy
         self.counts: Counter[str] = Counter()
         self._chain = fallback_chain(program, self.lazy, solver, workload)
@@ -45,11 +50,11 @@ class StageSolver:
         table, order = self.table if table is None else table, None
         if len(which) >= WORTH_ORDERING:
             order = batch_order(self.program, incoming, table[which])
-        return self._solve_in_turn(Batch(incoming, table, which, True), order)
+        return self._solve_in_turn(Batch(incoming, table, which, True, self._gap), order)
 
     def solve_all(self, incoming: Floats, *, wants_solution: bool = False) -> Solutions:
         """An answer for each listed outcome, in the table's order."""
-        batch = Batch(incoming[None], self.table, self._every_outcome, wants_solution)
+        batch = Batch(incoming[None], self.table, self._every_outcome, wants_solution, self._gap)
         return self._solve_in_turn(batch, self._order)
 
     @cached_property
@@ -68,6 +73,7 @@ class StageSolver:
         return self._solver(self._chain[0])
 
     def _solve_in_turn(self, batch: Batch, order: Ints | None) -> Solutions:
+        deadline.check()
         solver, first = self._first_solver, self._chain[0]
         if order is None:
             solutions = solver.solve(batch)

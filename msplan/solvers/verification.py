@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Bools, Floats, Ints
 from msplan.lowering.program import Part, Program
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
+from msplan.tolerances import FEASIBILITY, INTEGRALITY, ROUNDING
 
-TOLERANCE = 1e-7  # Relative to the size of the terms that were added up.
-ROUNDING = 1e-12
-INTEGER_TOLERANCE = 1e-6
 DENSE_ENTRIES = 20_000  # Up to here a dense product beats scipy's overhead.
 
 
@@ -22,7 +21,7 @@ class Verifier:
     whole batch at once: the cost is mostly numpy's overhead for each call.
     """
 
-    def __init__(self, program: Program, lazy: CutPool, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, program: Program, lazy: CutPool, tolerance: float = FEASIBILITY) -> None:
         self.program = program
         self.lazy = lazy
         self.tolerance = tolerance
@@ -83,8 +82,11 @@ class Verifier:
         at = self._evaluate(batch, primal)
         integer = program.integer & (np.arange(program.columns) >= program.incoming)
         point = np.where(integer, np.round(at.point) + 0.0, at.point)
-        proven = at.feasible & (np.abs(point - at.point) <= INTEGER_TOLERANCE).all(axis=1)
-        proven &= np.abs(at.objective - bound) <= 10 * self.tolerance * (1 + at.objective_size)
+        proven = at.feasible & (np.abs(point - at.point) <= INTEGRALITY).all(axis=1)
+        noise = 10 * self.tolerance * (1 + at.objective_size)
+        allowed = batch.gap * np.maximum(np.abs(at.objective), np.abs(bound)) if batch.gap else 0.0
+        proven &= bound - at.objective <= noise
+        proven &= at.objective - bound <= (noise + allowed if deadline.remaining() else np.inf)
         slope = np.full((len(point), program.incoming), np.nan)
         duals = np.full((len(point), program.rows), np.nan)
         bound = np.minimum(bound, at.objective)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats
+from msplan.tolerances import NEGLIGIBLE
 
-ROUNDING = 1e-9
 _MOST_STEPS = 200
 
 
@@ -29,7 +29,7 @@ def discounted(root: Floats, arcs: sparse.csr_array, *, is_cyclic: bool) -> Disc
     """None if a path can go on for ever without being discounted."""
     scales: Floats | None = np.ones(len(root))
     stated = arcs.sum(axis=1)
-    if is_cyclic and stated.max() > 1 - ROUNDING:
+    if is_cyclic and stated.max() > 1 - NEGLIGIBLE:
         scales = _spreading_scales(arcs)
     if scales is None:
         return None
@@ -38,8 +38,8 @@ def discounted(root: Floats, arcs: sparse.csr_array, *, is_cyclic: bool) -> Disc
     arcs = sparse.csr_array(sparse.diags_array(1 / scales) @ arcs @ sparse.diags_array(scales))
     totals = arcs.sum(axis=1)
     discount = float(totals.max())
-    discount = 1.0 if discount == 0 or discount > 1 - ROUNDING else float(f"{discount:.15g}")
-    ending = np.where((totals > 0) & (totals < discount - ROUNDING), 1 - totals / discount, 0.0)
+    discount = 1.0 if discount == 0 or discount > 1 - NEGLIGIBLE else float(f"{discount:.15g}")
+    ending = np.where((totals > 0) & (totals < discount - NEGLIGIBLE), 1 - totals / discount, 0.0)
     weights = np.where(np.abs(scales - 1) < 1e-13, 1.0, 1 / scales)
     future_weights = (weights * stated / discount)[stated > 0]
     return Discounted(discount, root * scales, arcs / discount, ending, weights, future_weights)
@@ -58,7 +58,7 @@ def _spreading_scales(arcs: sparse.csr_array) -> Floats | None:
     except RuntimeError:
         return None
     scales = lengths = solver.solve(np.ones(arcs.shape[0]))
-    if not ((lengths > 0.5) & (lengths < 0.1 / ROUNDING)).all():
+    if not ((lengths > 0.5) & (lengths < 0.1 / NEGLIGIBLE)).all():
         return None
     for _ in range(_MOST_STEPS):
         scales = solver.solve(scales / scales.max())

@@ -14,10 +14,10 @@ from msplan.formats.sof.document import Value
 from msplan.formats.sof.subproblem import Subproblem
 from msplan.model.model import Model
 from msplan.scenarios.graph import Graph
+from msplan.tolerances import PROBABILITY_SUM
 from msplan.validation import check_node_count
 
 _PARTS = ("version", "root", "nodes", "subproblems", "validation_scenarios")
-_ROUNDING = 1e-6
 
 
 def read_sof(path: Path, bound: float | None) -> Model:
@@ -65,7 +65,7 @@ def _successors(owner: Value, nodes: dict[str, Value]) -> dict[str, float]:
         if name not in nodes:
             raise successors.error(f"there is no node {name!r:.60}.")
     total = sum(arcs.values())
-    if total > 1 - _ROUNDING or min(arcs.values(), default=0) < 0:
+    if total > 1 - PROBABILITY_SUM or min(arcs.values(), default=0) < 0:
         arcs = dict(zip(arcs, normalised([*arcs.values()], successors.place).tolist(), strict=True))
     return {name: probability for name, probability in arcs.items() if probability}
 
@@ -73,7 +73,7 @@ def _successors(owner: Value, nodes: dict[str, Value]) -> dict[str, float]:
 def _arcs(root: Value, nodes: dict[str, Value]) -> tuple[list[str], Discounted]:
     """The nodes that a path can reach, and the arcs among them."""
     first = _successors(root, nodes)
-    if sum(first.values()) < _ROUNDING:
+    if sum(first.values()) < PROBABILITY_SUM:
         raise root.error("it has no successors.")
     network = nx.DiGraph()
     network.add_nodes_from(nodes)

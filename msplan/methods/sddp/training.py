@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Training:
 
     def iterate(self) -> dict[str, float | None]:
         lanes = self._job.forward_paths
-        reports = self._ask("advance", [self._revisit, *[[]] * (lanes - 1)], [0] * lanes)
+        reports = self._ask(SddpWorker.advance, [self._revisit, *[[]] * (lanes - 1)], [0] * lanes)
         self._revisit, self._evaluation = [], None
         has_cut = any(report.cuts.node_groups for report in reports)
         self.fruitless = 0 if has_cut else self.fruitless + 1
@@ -69,7 +70,7 @@ class Training:
         cost = sum(report.cost for report in reports) / lanes
         return {"bound": self.bounds[-1], "simulated": None if np.isnan(cost) else cost}
 
-    def _ask(self, method: str, revisits: list[list[Trial]], paths: list[int]) -> list:
+    def _ask(self, method: Any, revisits: list[list[Trial]], paths: list[int]) -> list:
         iteration = self._job.monitor.iteration
         orders = [
             IterationRequest(iteration, *parts)
@@ -91,7 +92,7 @@ class Training:
     def estimate(self, paths: int) -> Evaluation | None:
         """With no paths, this only brings the bound up to date with every lane's cuts."""
         lanes = self._job.forward_paths
-        replies = self._ask("estimate", [[]] * lanes, [-(-paths // lanes)] * lanes)
+        replies = self._ask(SddpWorker.estimate, [[]] * lanes, [-(-paths // lanes)] * lanes)
         bound, gaps = replies[0][0], np.concatenate([gaps for _, gaps in replies])
         self.bounds[-1] = max(self.bounds[-1], bound)
         if len(gaps) and np.isfinite(gaps).all():
@@ -116,7 +117,7 @@ class Training:
         """The gap found after outcomes that are too rare for so many paths. If that is more than
         `allowed`, the next iteration cuts there."""
         lanes = self._job.forward_paths
-        missed, trials = self._ask("scout", [[]] * lanes, [paths, *[0] * (lanes - 1)])[0]
+        missed, trials = self._ask(SddpWorker.scout, [[]] * lanes, [paths, *[0] * (lanes - 1)])[0]
         self._revisit = trials if missed > allowed else []
         return missed
 
@@ -197,7 +198,7 @@ class Training:
             self.estimate(paths)
 
     def counts(self) -> Counter[str]:
-        return sum(self._lanes.run("counts", [None] * self._job.forward_paths), Counter())
+        return sum(self._lanes.run(SddpWorker.counts, [None] * self._job.forward_paths), Counter())
 
     def result(self) -> Result:
         node_groups, evaluation = self._setup.node_groups, self._evaluation

@@ -10,8 +10,9 @@ from msplan.arrays import Floats
 from msplan.lowering.program import Program
 from msplan.solvers.highs.runs import LOOSE, TIGHT, load, opened, run
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
-from msplan.solvers.verification import TOLERANCE, Verifier, column_bounds, entry_places, realised
+from msplan.solvers.verification import Verifier, column_bounds, entry_places, realised
 from msplan.solvers.working_set import WorkingSet
+from msplan.tolerances import FEASIBILITY
 
 CHUNK_ENTRIES = 200_000  # Numbers held at once for checking.
 DEAREST = 1e7  # Rounding on a larger cost would near the dual tolerance.
@@ -20,7 +21,7 @@ DEAREST = 1e7  # Rounding on a larger cost would near the dual tolerance.
 class Highs:
     """HiGHS's dual simplex. Its QP solver is left out as unreliable."""
 
-    tolerance = TOLERANCE
+    tolerance = FEASIBILITY
     options: ClassVar[dict[str, Any]] = TIGHT
 
     def __init__(self, program: Program, lazy: CutPool) -> None:
@@ -156,7 +157,7 @@ class Highs:
 class ColdHighs(Highs):
     """A second opinion: no warm start, the whole pool and HiGHS's own tolerances."""
 
-    tolerance = 10 * TOLERANCE
+    tolerance = 10 * FEASIBILITY
     options: ClassVar[dict[str, Any]] = LOOSE
 
     def _take_new_rows(self) -> None:

@@ -15,7 +15,8 @@ from msplan.lowering.program import Program
 from msplan.lowering.variants import at_state
 from msplan.solvers.highs.runs import LOOSE, TIGHT, load, opened, run
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
-from msplan.solvers.verification import TOLERANCE, Verifier
+from msplan.solvers.verification import Verifier
+from msplan.tolerances import FEASIBILITY, OPTIMAL_GAP
 
 ROW_SIZE = 16.0  # Larger rows are scaled down to about this.
 
@@ -23,7 +24,7 @@ ROW_SIZE = 16.0  # Larger rows are scaled down to about this.
 class HighsMip:
     """A search is too dear to repeat, so each gets the whole pool."""
 
-    tolerance = TOLERANCE
+    tolerance = FEASIBILITY
     options: ClassVar[dict[str, Any]] = TIGHT
 
     def __init__(self, program: Program, lazy: CutPool) -> None:
@@ -41,14 +42,15 @@ class HighsMip:
         pool = sparse.csr_array(entries, shape=(lazy.count, self.program.columns))
         whole = self.program.with_rows(pool, lazy.intercepts, np.full(lazy.count, np.inf))
         whole = replace(whole, integer=whole.integer & (np.arange(whole.columns) >= whole.incoming))
+        self._highs.setOptionValue("mip_rel_gap", max(batch.gap, OPTIMAL_GAP))
         for i, which in enumerate(batch.which):
             one = at_state(whole, batch.incoming[i % len(batch.incoming)], batch.table[which])
             scaled, units, cost_unit = _scaled(one, self._magnitudes(one))
-            load(self._highs, scaled)
-            status[i] = run(self._highs)
+            load(self._highs, scaled, one.constant / cost_unit)
+            status[i] = run(self._highs, is_search=True)
             if status[i] == Status.OPTIMAL:
                 primal[i] = units * self._highs.getSolution().col_value
-                bound[i] = one.constant + cost_unit * self._highs.getInfo().mip_dual_bound
+                bound[i] = cost_unit * self._highs.getInfo().mip_dual_bound
         solutions = self._verifier.verify_integer(batch, primal, bound)
         solutions.status = np.where(status == Status.OPTIMAL, solutions.status, status)
         return solutions
@@ -64,7 +66,7 @@ class HighsMip:
 class LooseHighsMip(HighsMip):
     """A second opinion, at HiGHS's own tolerances."""
 
-    tolerance = 10 * TOLERANCE
+    tolerance = 10 * FEASIBILITY
     options: ClassVar[dict[str, Any]] = LOOSE
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from msplan import deadline
 from msplan.lowering.program import Program
 from msplan.solvers.interface import Status
 
@@ -15,7 +16,6 @@ TIGHT: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "mip_feasibility_tolerance": 1e-9,
-    "mip_rel_gap": 1e-8,
     "mip_abs_gap": 1e-9,
     "small_matrix_value": 1e-12,
     "large_matrix_value": np.inf,
@@ -26,6 +26,9 @@ LOOSE = TIGHT | {
     "dual_feasibility_tolerance": 1e-7,
     "mip_feasibility_tolerance": 1e-6,
 }
+
+_LONG_SOLVE = 20_000  # Entries. A smaller LP ends within milliseconds.
+_LATE = 0.01  # Seconds, so that the deadline has passed by our clock too.
 
 _Model = highspy.HighsModelStatus
 _STATUSES = {
@@ -42,23 +45,41 @@ def opened(options: dict[str, Any]) -> Any:
     return highs
 
 
-def load(highs: Any, program: Program) -> None:
+def load(highs: Any, program: Program, constant: float = 0.0) -> None:
     matrix, integer = program.matrix, program.integer.astype(np.int32)
     integer[: program.incoming] = 0
     if not integer.any():
         most = min(10_000 + 50 * (program.rows + program.columns), 2**30)
         highs.setOptionValue("simplex_iteration_limit", most)
+    if (integer.any() or matrix.nnz >= _LONG_SOLVE) and not highs.cbMipInterrupt.callbacks:
+        # Python handles Ctrl-C only while it runs, so a long solve must call back into it.
+        for event in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+            event.subscribe(_interrupt_at_deadline)
     highs.passModel(
         program.columns, program.rows, matrix.nnz,
-        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0,
+        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), constant,
         program.cost, program.lower, program.upper, program.row_lower, program.row_upper,
         matrix.indptr, matrix.indices, matrix.data, integer,
     )  # fmt: skip
 
 
-def run(highs: Any) -> Status:
+def _interrupt_at_deadline(event: Any) -> None:
+    event.interrupt(not deadline.remaining())
+
+
+def run(highs: Any, *, is_search: bool = False) -> Status:
+    """At the deadline, a search with integers that has found a point ends as optimal."""
+    deadline.check()
+    if highs.cbMipInterrupt.callbacks:
+        # Presolve never calls back. A search's clock starts afresh, and that of an LP runs on.
+        spent = 0.0 if is_search else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent + deadline.remaining() + _LATE)
     highs.run()
     found = highs.getModelStatus()
+    if found in (_Model.kInterrupt, _Model.kTimeLimit):
+        if is_search and highs.getSolution().value_valid:
+            return Status.OPTIMAL
+        deadline.check()
     if found == _Model.kNotset:
         # Other code in this thread has started HiGHS's shared pool with another size.
         highs.setOptionValue("threads", 0)

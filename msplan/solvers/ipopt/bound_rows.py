@@ -11,8 +11,7 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.lowering.program import Program
 from msplan.solvers.ipopt.runs import Instance
-
-ROUNDING = 1e-10
+from msplan.tolerances import NEGLIGIBLE
 
 
 class BoundRows:
@@ -36,7 +35,7 @@ class BoundRows:
         lower, upper = given.lower.copy(), given.upper.copy()
         np.maximum.at(lower, self._columns, low)
         np.minimum.at(upper, self._columns, high)
-        lower = np.where(np.isclose(lower, upper, ROUNDING, 0), upper, lower)
+        lower = np.where(np.isclose(lower, upper, NEGLIGIBLE / 10, 0), upper, lower)
         row_lower, row_upper = given.row_lower.copy(), given.row_upper.copy()
         row_lower[self._rows], row_upper[self._rows] = -np.inf, np.inf
         return replace(given, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)

@@ -6,11 +6,13 @@ from typing import Any
 import casadi
 import numpy as np
 
+from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.derivatives import Call, Derivatives
 from msplan.solvers.interface import CutPool, Status
 
 FIRST_SLOTS = 8  # For lazy rows. Their number doubles as needed, so rebuilds are few.
+LONG_SOLVE = 300  # Columns and rows. A smaller program ends well within a second.
 
 _COMMON = {
     "print_level": 0,
@@ -64,6 +66,23 @@ class Iterate:
         return cls(point, np.zeros(len(point)), np.zeros(rows), np.empty(0, int), np.empty(0))
 
 
+class _DeadlineWatch(casadi.Callback):
+    """Ipopt calls this at each iteration, and stops if it answers 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("deadline", {})
+
+    def get_n_in(self) -> int:
+        return casadi.nlpsol_n_out()
+
+    def get_sparsity_in(self, number: int) -> Any:
+        return casadi.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(not deadline.remaining())]
+
+
 class Runner:
     """Lazy rows fill slots whose coefficients are parameters, so a new row needs no new solver."""
 
@@ -72,6 +91,7 @@ class Runner:
         self._lazy = lazy
         self._solvers: dict[tuple[str, int], Call] = {}
         self._problems: dict[int, dict[str, Any]] = {}
+        self._watch = _DeadlineWatch()
         self.iterations = 0
 
     def run(
@@ -86,6 +106,7 @@ class Runner:
         known[start.lazy_rows] = start.lazy_duals
         lazy_duals[:count] = known[held]
         solver = self._solver(settings, slots)
+        deadline.check()
         point, _, _, column_duals, duals, _ = solver(
             np.clip(start.point, instance.lower, instance.upper),
             np.append(self._derivatives.numbers(instance.outcome), coefficients),
@@ -97,6 +118,8 @@ class Runner:
             -np.append(start.duals, lazy_duals),
         )
         stats = solver.stats()
+        if not stats["success"]:
+            deadline.check()
         self.iterations += stats.get("iter_count", 0)
         end = Status.OPTIMAL if stats["success"] else Status.FAILED
         point = np.clip(point, instance.lower, instance.upper)
@@ -107,7 +130,7 @@ class Runner:
         if slots not in self._problems:
             self._problems[slots] = self._problem(slots)
         if (settings, slots) not in self._solvers:
-            options = self._problems[slots] | {
+            options: dict[str, Any] = self._problems[slots] | {
                 "ipopt": _COMMON | SETTINGS[settings],
                 "print_time": False,
                 "show_eval_warnings": False,
@@ -116,6 +139,9 @@ class Runner:
                 "no_nlp_grad": True,
                 "calc_lam_p": False,
             }
+            problem = options["problem"]
+            if problem["x"].numel() + problem["g"].numel() >= LONG_SOLVE:
+                options["iteration_callback"] = self._watch
             solver = casadi.nlpsol("stage", "ipopt", options.pop("problem"), options)
             self._solvers[settings, slots] = Call(solver)
         return self._solvers[settings, slots]

@@ -8,7 +8,8 @@ from msplan.arrays import Floats
 from msplan.lowering.derivatives import Derivatives
 from msplan.solvers.interface import CutPool
 from msplan.solvers.ipopt.runs import Instance, Iterate
-from msplan.solvers.verification import TOLERANCE, within_reach
+from msplan.solvers.verification import within_reach
+from msplan.tolerances import FEASIBILITY
 
 GAP = 1e-6  # Any gap is taken off the bound, so a wider one than the linear solvers' is safe.
 STEEP = 1e4  # Multipliers this far beyond the cost's gradient do little but cancel each other.
@@ -34,10 +35,10 @@ def verify(derivatives: Derivatives, lazy: CutPool, case: Instance, found: Itera
     cost, gradient, rows, jacobian = derivatives.tangent(point, case.outcome)
     sizes = abs(jacobian)
     excess = np.maximum(case.row_lower - rows, rows - case.row_upper)
-    feasible = (excess <= TOLERANCE * (1 + np.abs(rows) + sizes @ np.abs(point))).all()
+    feasible = (excess <= FEASIBILITY * (1 + np.abs(rows) + sizes @ np.abs(point))).all()
     slack = lazy.coefficients @ point[lazy.columns] - lazy.intercepts
     terms = np.abs(lazy.coefficients) @ np.abs(point[lazy.columns])
-    feasible &= (slack >= -TOLERANCE * (1 + terms)).all()
+    feasible &= (slack >= -FEASIBILITY * (1 + terms)).all()
 
     leaned_on = np.where(found.duals > 0, case.row_lower, case.row_upper)
     duals = np.where(np.isinf(leaned_on), 0.0, found.duals)
@@ -54,15 +55,15 @@ def verify(derivatives: Derivatives, lazy: CutPool, case: Instance, found: Itera
     room = np.where(reduced > 0, point - case.lower, case.upper - point)
     near = np.minimum(room, 1 + np.abs(point))
     allowed = GAP * (steepest + abs(cost) + np.abs(gradient) @ np.abs(point))
-    negligible = np.abs(reduced) <= TOLERANCE * (pushed + pull + slope / 10)
-    is_faint = np.abs(reduced) <= TOLERANCE * (pushed + pull + steepest / 10)
+    negligible = np.abs(reduced) <= FEASIBILITY * (pushed + pull + slope / 10)
+    is_faint = np.abs(reduced) <= FEASIBILITY * (pushed + pull + steepest / 10)
     room = np.where(is_faint, within_reach(room, point), room)
     loss = np.abs(reduced) * np.where(negligible, near, room)
     if feasible and not abs(gap + loss.sum()) <= allowed:
         # Terms that cancel within one function show only in its curvature.
         bend = abs(derivatives.hessian(point, -duals, case.outcome)) @ np.abs(point)
-        negligible |= np.abs(reduced) <= TOLERANCE / 100 * bend
-        allowed += TOLERANCE**2 * bend @ np.abs(point)
+        negligible |= np.abs(reduced) <= FEASIBILITY / 100 * bend
+        allowed += FEASIBILITY**2 * bend @ np.abs(point)
         loss = np.abs(reduced) * np.where(negligible, near, room)
     gap += loss.sum()
     optimal = feasible and np.isfinite(cost + reduced.sum()) and abs(gap) <= allowed

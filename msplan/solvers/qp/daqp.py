@@ -5,6 +5,7 @@ from typing import Any
 import daqp
 import numpy as np
 
+from msplan import deadline
 from msplan.arrays import Floats
 from msplan.solvers.qp.library import Attempt, LibraryQp, Matrices
 
@@ -43,6 +44,8 @@ class Daqp(LibraryQp):
             flag, _ = workspace.setup(hessian, cost, rows, upper, lower, sense)
         if flag < 0:
             return None
+        if (seconds := deadline.remaining()) < np.inf:
+            workspace.settings = {"time_limit": seconds + 0.01}
         point, _, flag, info = workspace.solve()
         if flag != SOLVED:
             return None

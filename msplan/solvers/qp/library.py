@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Part, Program
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
@@ -106,6 +107,7 @@ class LibraryQp(ABC):
         if self._hessian is None or self._curvature_varies:
             self._hessian = factor[:, first:].T @ (factor[:, first:] * weight[:, None])
         while True:
+            deadline.check()
             matrices = self._current_matrices(attempt.scaled)
             intercepts = (
                 lazy.intercepts[held.rows] - lazy.coefficients[held.rows] @ start[lazy.columns]

@@ -60,7 +60,7 @@ class Oracle:
         self._shards = 1 if is_light else min(SHARDS, len(self.every))
         workload = workload or EXPECTED_PASSES * len(self.every)
         build = partial(_Shard, self._stages, solver, workload)
-        self._team = executor.spawn(build, self._shards)
+        self._actors = executor.spawn(build, self._shards)
 
     def draw(self, rng: np.random.Generator, count: int, *, fresh: bool = True) -> Sample:
         """`count` independent draws: new ones where a node can make them and `fresh` is asked for,
@@ -98,7 +98,7 @@ class Oracle:
         gradients = np.zeros((count, len(passed)))
         shares = self._shares(sample)
         requests = [[self._request(passed, sample, rows) for rows in share] for share in shares]
-        for share, replies in zip(shares, self._team.run("solve", requests), strict=True):
+        for share, replies in zip(shares, self._actors.run(_Shard.solve, requests), strict=True):
             for rows, reply in zip(share, replies, strict=True):
                 status[rows], values[rows] = reply.status, reply.values
                 gradients[rows[:, None], picks[sample.nodes[rows[0]]]] = reply.gradients

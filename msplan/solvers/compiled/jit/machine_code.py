@@ -18,6 +18,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from msplan import deadline
 from msplan.errors import warn
 
 _ARGUMENTS = {"p": ctypes.c_void_p, "i": ctypes.c_int64}
@@ -64,7 +65,8 @@ def _loaded(package: str, name: str, arguments: str) -> Callable[..., None] | No
     if code is None:
         logging.getLogger("msplan").info("Compiling the fast solver, once: a few seconds.")
         try:
-            code = _compile(package, name)
+            with deadline.paused():
+                code = _compile(package, name)
         except OSError as error:
             logging.getLogger("msplan").debug("The compiler said: %s", error)
             cause = str(error).rpartition("\n")[2][:200]

@@ -1,0 +1,24 @@
+"""Every use of random numbers has its own stream of the seed, so that none disturbs another."""
+
+from enum import IntEnum, unique
+
+import numpy as np
+
+
+@unique
+class Stream(IntEnum):
+    """Seeded results depend on these numbers: add to them, and never change one."""
+
+    TRAINING_SAMPLE = 1
+    FORWARD_PASS = 2
+    GAP_ESTIMATE = 3
+    SIMULATION = 4
+    KKT_SEARCH = 11
+    SAMPLED_SQP = 21
+    SAMPLED_SQP_ESTIMATE = 22
+    STARTING_POINTS = 31
+
+
+def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
+    """`key` tells apart the uses within one stream, such as the iterations."""
+    return np.random.default_rng([seed, int(stream), *key])
