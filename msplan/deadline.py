@@ -5,13 +5,18 @@ and a library's solve is given the time that remains. A method catches `Stopped`
 best that it has found. Outside a run there is no deadline, and these functions do nothing.
 """
 
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
+from typing import TypeVar
 
 GRACE_SECONDS = 1.0
+_REPORT_SECONDS = 3.0
+
+Item = TypeVar("Item")
 
 
 class Stopped(Exception):
@@ -29,7 +34,7 @@ class Deadline:
         self.seconds = math.inf if seconds is None else seconds
         self.is_interrupted = False
         self.started = perf_counter()
-        self.grace_ends = -math.inf
+        self.grace_ends = GRACE_SECONDS  # So that a short limit still gives a first iteration.
 
     def __enter__(self) -> "Deadline":
         self._token = _current.set(self)
@@ -66,6 +71,17 @@ def check() -> None:
         deadline = _current.get()
         assert deadline is not None
         raise Stopped(deadline.reason or "time_limit")
+
+
+def watched(items: Collection[Item], work: str) -> Iterator[Item]:
+    """The items of a long loop, with the deadline checked for each and progress logged at times."""
+    due = perf_counter() + _REPORT_SECONDS
+    for done, item in enumerate(items):
+        check()
+        if perf_counter() >= due:
+            logging.getLogger("msplan").info("%s: %s of %s.", work, f"{done:,}", f"{len(items):,}")
+            due = perf_counter() + _REPORT_SECONDS
+        yield item
 
 
 @contextmanager

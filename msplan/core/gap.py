@@ -2,7 +2,7 @@
 
 import math
 
-from msplan.tolerances import NEGLIGIBLE
+from msplan.tolerances import FEASIBILITY
 
 
 def relative_gap(bound: float, cost: float, unit: float = 1.0) -> float:
@@ -13,4 +13,4 @@ def relative_gap(bound: float, cost: float, unit: float = 1.0) -> float:
     """
     if not math.isfinite(cost - bound):
         return math.inf
-    return 0.0 if cost - bound <= NEGLIGIBLE * unit else (cost - bound) / max(abs(cost), abs(bound))
+    return 0.0 if cost - bound <= FEASIBILITY * unit else (cost - bound) / max(abs(cost), abs(bound))

@@ -1,5 +1,6 @@
 """A whole model lowered: each node's program, and how states flow along the arcs."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,9 @@ from msplan.lowering.analysis import symbol_ranges
 from msplan.lowering.convexity import Doubt, convexity_doubt
 from msplan.lowering.intervals import Range
 from msplan.lowering.local import for_local_solver
+from msplan.deadline import watched
+from msplan.model.tape import Op
+from msplan.lowering.scaling import Units, scaled
 from msplan.lowering.stage import LoweredStage, lower
 from msplan.model.definition import Block, ModelDefinition
 from msplan.model.labels import Axes
@@ -29,7 +33,11 @@ class Link:
 
 
 class LoweredModel:
-    """`links[ROOT]` and `initial` lead into the first stage. Stages are lowered on first use."""
+    """A model's stages as programs, lowered on first use, and the links between them.
+
+    `links[ROOT]` and `initial` lead into the first stage. A model from `scaled` has its `units`,
+    and the user's own as `original`. Any other is its own original, with units of 1.
+    """
 
     def __init__(self, definition: ModelDefinition) -> None:
         self.definition = definition
@@ -37,9 +45,38 @@ class LoweredModel:
         self._numbered: dict[tuple, tuple[int, Axes]] = {}
         self._count = 0
         self._given_state: dict[int, LoweredStage] = {}
-        self._incoming = [self._elements(stage.incoming) for stage in definition.stages]
+        self._incoming = [self.element_numbers(stage.incoming) for stage in definition.stages]
         self.links = {node: self._link(node) for node in definition.reachable}
         self.links[ROOT], self.initial = self._root_link()
+        self.original = self
+        self.units = Units(1.0, np.ones(self._count))
+
+    def scaled(self) -> "LoweredModel":
+        states = {
+            node: (
+                np.append(self.definition.stages[node].tape.symbols(Op.INCOMING), link.symbols),
+                np.append(self._incoming[node], link.elements),
+            )
+            for node, link in self.links.items()
+            if node != ROOT
+        }
+        first = self.links[ROOT].picks
+        twin = copy(self)
+        for name in ("stages", "doubt", "doubts", "incoming_ranges"):
+            vars(twin).pop(name, None)
+        twin.definition, twin.units = scaled(
+            self.definition, states, {node: self.initial[picks] for node, picks in first.items()}
+        )
+        twin.initial, twin._given_state = self.initial / twin.outgoing_units(ROOT), {}
+        return twin
+
+    def incoming_units(self, node: int) -> Floats:
+        return self.units.states[self._incoming[node]]
+
+    def outgoing_units(self, node: int) -> Floats:
+        if node == ROOT:
+            return np.concatenate([self.incoming_units(first) for first, _ in self.graph.root])
+        return self.units.states[self.links[node].elements]
 
     def children(self, node: int) -> tuple[tuple[int, float], ...]:
         return self.graph.root if node == ROOT else self.graph.nodes[node].children
@@ -49,7 +86,7 @@ class LoweredModel:
         """The reachable nodes, in time order."""
         return {
             node: lower(self.definition.stages[node], self.incoming_ranges[node])
-            for node in self.definition.reachable
+            for node in watched(self.definition.reachable, "Preparing stage problems")
         }
 
     def given_state(self, node: int) -> LoweredStage:
@@ -102,7 +139,7 @@ class LoweredModel:
                 )
         return covering
 
-    def _elements(self, blocks: tuple[Block, ...]) -> Ints:
+    def element_numbers(self, blocks: tuple[Block, ...]) -> Ints:
         """Number each state element, so that a label means the same in every stage."""
         numbers = [np.empty(0, np.int64)]
         for block in blocks:
@@ -128,7 +165,7 @@ class LoweredModel:
         incoming = {child: self._incoming[child] for child, _ in self.children(node)}
         elements = np.unique(np.concatenate([np.empty(0, np.int64), *incoming.values()]))
         states = tuple(self.definition.stages[node].outgoing.values())
-        own = self._elements(states)
+        own = self.element_numbers(states)
         symbols = np.concatenate([np.empty(0, np.int64), *(block.indices for block in states)])
         order = np.argsort(own)
         symbols = symbols[order[np.searchsorted(own[order], elements)]]

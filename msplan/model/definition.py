@@ -108,6 +108,15 @@ class Observation(Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class StageUnits:
+    """What 1 in a scaled stage is in the user's units: of each symbol, each row, and the cost."""
+
+    symbols: Floats
+    rows: Floats
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
 class StageDefinition:
     """One node's problem. `cost` is a single row, and is minimised whatever the model's sense.
 
@@ -132,6 +141,7 @@ class StageDefinition:
     reliabilities: tuple[Reliability, ...]
     observations: tuple[Observation, ...]
     risk: Measure
+    units: StageUnits | None = None  # Only a scaled copy has them.
 
     @cached_property
     def outgoing(self) -> dict[str, Variable]:

@@ -135,6 +135,28 @@ class _Absent(Measure):
         )
 
 
+@dataclass(frozen=True)
+class _InUnit(Measure):
+    """A user's own measure, for costs that are counted in another unit."""
+
+    measure: Measure
+    unit: float
+
+    def weigh(self, probabilities: Floats, costs: Floats) -> tuple[Floats, float]:
+        weights, offset = weigh_checked(self.measure, probabilities, self.unit * costs)
+        return weights, offset / self.unit
+
+    def least_weights(self, probabilities: Floats) -> Floats:
+        return self.measure.least_weights(probabilities)
+
+
+def in_unit(measure: Measure, unit: float) -> Measure:
+    """The same attitude to risk, where a cost of 1 stands for `unit` of the user's."""
+    if type(measure) is Entropic:
+        return Entropic(aversion=measure.aversion * unit)
+    return measure if type(measure) in _BUILT_IN.values() else _InUnit(measure, unit)
+
+
 _BUILT_IN = {
     "expectation": Expectation,
     "cvar": CVaR,

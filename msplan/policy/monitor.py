@@ -16,12 +16,15 @@ _FIRST_CHECKPOINT, _LONGEST_WAIT = 2.0, 60.0
 
 
 class Monitor:
-    """`iterations` and the deadline count from now, also when `log` continues an earlier run."""
+    """`iterations` and the deadline count from now, also when `log` continues an earlier run.
+
+    `unit` turns a method's cost into the user's value, so it is negative for a profit.
+    """
 
     def __init__(
         self,
         log: list[Row],
-        sign: int,
+        unit: float,
         deadline: Deadline,
         *,
         iterations: int | None,
@@ -30,7 +33,7 @@ class Monitor:
     ) -> None:
         self.log = log
         self.iteration = len(log)
-        self._sign = sign
+        self._unit = unit
         self._deadline = deadline
         self._earlier = (log[-1]["seconds"] or 0.0) if log else 0.0
         self._last = None if iterations is None else self.iteration + iterations
@@ -45,10 +48,11 @@ class Monitor:
 
     def record(self, snapshot: Callable[[], Result], **row: float | None) -> str | None:
         self.iteration += 1
+        self._deadline.grace_ends = 0.0
         entry: Row = {"iteration": self.iteration, "seconds": self._earlier + self.elapsed}
         entry["bound"] = None
         for name, value in row.items():
-            entry[name] = value if value is None or name not in SIGNED else self._sign * value + 0.0
+            entry[name] = value if value is None or name not in SIGNED else self._unit * value + 0.0
         self.log.append(entry)
         if self._show:
             self._show(entry)

@@ -78,7 +78,7 @@ def _states(model: LoweredModel) -> dict[int, str]:
     names: dict[int, str] = {}
     for stage in model.stages.values():
         blocks = stage.definition.incoming
-        elements = model._elements(blocks).tolist()
+        elements = model.element_numbers(blocks).tolist()
         if not names.keys() >= set(elements):
             labelled = (name for block in blocks for name in block.element_names())
             names |= {e: x for e, x in zip(elements, labelled, strict=True) if e not in names}
@@ -89,7 +89,7 @@ def _initial(model: LoweredModel, states: dict[int, str], path: Path) -> dict[st
     values: dict[int, float] = {}
     for node, _ in model.graph.root:
         for block in model.definition.stages[node].incoming:
-            for element, value in zip(model._elements((block,)), block.initial, strict=True):  # type: ignore[arg-type]
+            for element, value in zip(model.element_numbers((block,)), block.initial, strict=True):  # type: ignore[arg-type]
                 if values.setdefault(element, float(value)) != value:
                     raise InputError(
                         f"{path} cannot be written: StochOptFormat has one starting value for "
@@ -118,7 +118,7 @@ class _Subproblem:
         spare, outgoing = count(-1, -1), tuple(self._definition.outgoing.values())
         for side, blocks in (("in", self._definition.incoming), ("out", outgoing)):
             symbols = [symbol for block in blocks for symbol in block.indices.tolist()]
-            own = dict(zip(model._elements(blocks).tolist(), symbols, strict=True))
+            own = dict(zip(model.element_numbers(blocks).tolist(), symbols, strict=True))
             for element, name in states.items():
                 sides[name][side] = own[element] if element in own else next(spare)
         return sides
