@@ -6,23 +6,31 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
+from msplan.deadline import Deadline
+
 _GROUPS: dict[str, tuple[Any, dict[int, Any]]] = {}
+_DEADLINES: dict[str, Deadline] = {}  # That of each group's latest request.
 
 
 class Request(NamedTuple):
-    """`build` is the pickled builder, sent only once. `arguments` are by actor."""
+    """`build` is the pickled builder, sent only once. `arguments` are by actor.
+
+    `seconds` is what was left of the run's time when the request was sent.
+    """
 
     group: str
     build: bytes | None
     method: Callable[[Any, Any], Any]
     arguments: dict[int, Any]
+    seconds: float
 
 
 def serve(request: Request) -> dict[int, Any]:
     """Each actor's result, or the exception that it raised."""
-    if request.build is not None:
-        _GROUPS[request.group] = pickle.loads(request.build), {}
-    return call(*_GROUPS[request.group], request.method, request.arguments)
+    with Deadline(request.seconds) as _DEADLINES[request.group]:
+        if request.build is not None:
+            _GROUPS[request.group] = pickle.loads(request.build), {}
+        return call(*_GROUPS[request.group], request.method, request.arguments)
 
 
 def call(
@@ -40,8 +48,11 @@ def call(
 
 
 def dismiss(groups: list[str]) -> None:
+    """Forget these groups' actors, and stop any that is still at work."""
     for group in groups:
         _GROUPS.pop(group, None)
+        if (running := _DEADLINES.pop(group, None)) is not None:
+            running.is_interrupted = True
 
 
 def one_blas_thread() -> AbstractContextManager:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from time import perf_counter
 from typing import Any
 
 from msplan.errors import InputError
@@ -13,7 +14,9 @@ from msplan.parallel.actors import Request, dismiss, one_blas_thread, serve
 from msplan.parallel.remote import Lost, RemoteActors
 from msplan.version import __version__
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 5, 120
+_CONNECT_SECONDS, _TRANSFER_SECONDS, _WORKER_SECONDS = 5, 10, 120
+_CHECK_SECONDS = 0.5  # How often the scheduler is asked about a worker that has not replied.
+_DISMISS_SECONDS = 0.5  # A frozen worker must not hold up the end of a run.
 _logger = logging.getLogger("msplan")
 
 
@@ -64,12 +67,17 @@ class DaskExecutor:
         return group
 
     def close(self) -> None:
-        if _addresses(self._client):
-            self._client.run(dismiss, self._groups, on_error="ignore")
+        if self._client.status == "running":
+            with suppress(OSError, CancelledError):
+                self._client.run(
+                    dismiss, self._groups, on_error="ignore", callback_timeout=_DISMISS_SECONDS
+                )
         self._client.close()
 
 
 class _Worker:
+    """One worker of the cluster, as a host."""
+
     def __init__(self, client: Any, address: str) -> None:
         self._client = client
         self._address = address
@@ -78,7 +86,7 @@ class _Worker:
     def send(self, request: Request) -> None:
         # As bytes, or Dask would search the arguments for tasks of its own.
         message = pickle.dumps(request, pickle.HIGHEST_PROTOCOL)
-        self._task = None
+        self._task, self._checked = None, perf_counter()
         if self._client.status == "running":
             with warnings.catch_warnings(), suppress(OSError):
                 warnings.filterwarnings("ignore", "Sending large graph")  # The model, once.
@@ -86,25 +94,38 @@ class _Worker:
                     _serve, message, workers=[self._address], pure=False
                 )
 
-    def receive(self) -> dict[int, Any]:
+    def receive(self, seconds: float) -> dict[int, Any] | None:
         from distributed import KilledWorker
 
-        while self._task is not None:
+        if self._task is not None:
             try:
-                return pickle.loads(self._task.result(timeout=0.5))
+                self._task.exception(seconds)  # Waits for the work, and not for its transfer.
+                return pickle.loads(self._task.result(_TRANSFER_SECONDS))
             except TimeoutError:
-                if self._address not in _addresses(self._client):
-                    break  # Dask would wait for that very worker for ever.
+                if self._is_working():  # Dask would wait for that very worker for ever.
+                    return None
             except (CancelledError, KilledWorker, OSError):
-                break
-        self._task = None
+                pass
+        self.abandon()
         raise Lost
+
+    def _is_working(self) -> bool:
+        if perf_counter() < self._checked + _CHECK_SECONDS:
+            return True
+        self._checked = perf_counter()
+        return self._address in _addresses(self._client)
+
+    def abandon(self) -> None:
+        self._task = None  # Dask cancels a task that nobody holds. One that runs ends at `dismiss`.
 
 
 def _addresses(client: Any) -> list[str]:
-    """None, if the scheduler itself has gone."""
-    with suppress(OSError, CancelledError):
-        return list(client.nthreads()) if client.status == "running" else []
+    """The workers that take tasks: not one that is paused for memory, and none if the scheduler
+    itself has gone."""
+    if client.status == "running":
+        with suppress(OSError, CancelledError):
+            known = client.scheduler_info(n_workers=-1)["workers"]  # Stale, if it has gone.
+            return [at for at in client.nthreads() if known.get(at, {}).get("status") != "paused"]
     return []
 
 

@@ -24,6 +24,10 @@ class ActorGroup(Protocol):
 
         An actor that was lost is built anew, and called with `rejoin(its number)` if that is
         given. With fewer arguments than actors, the last actors rest.
+
+        Actors work under the caller's deadline, and their `Stopped` is raised here. A worker that
+        does not reply soon after the deadline is abandoned: then this call and every later one
+        raise `Stopped`.
         """
         ...
 

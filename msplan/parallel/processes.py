@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
@@ -18,6 +19,7 @@ from msplan.parallel.remote import Lost, RemoteActors
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _START = "from msplan.parallel.processes import work; work()"
+_WRITE_SECONDS = 0.01  # A worker that takes longer to read its request is still starting.
 
 
 class LocalExecutor:
@@ -39,28 +41,45 @@ class LocalExecutor:
 
 
 class _Child:
+    """A worker process. A thread does the writing and reading, since no wait on a pipe can be
+    given a time limit on every system."""
+
     def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1)
         self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", _START],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            start_new_session=True,  # Ctrl-C is for the parent, which ends the iteration first.
+            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            # Ctrl-C is for the parent, which stops its workers. The flag is for Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def send(self, request: Request) -> None:
+        written = self._thread.submit(self._write, pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
+        self._reply = self._thread.submit(pickle.load, self._process.stdout)
+        wait([written], _WRITE_SECONDS)  # Or the thread would have to wait its turn for the GIL.
+
+    def _write(self, message: bytes) -> None:
         with suppress(OSError):  # The reply will show that it has gone.
-            pickle.dump(request, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+            self._process.stdin.write(message)
             self._process.stdin.flush()
 
-    def receive(self) -> dict[int, Any]:
+    def receive(self, seconds: float) -> dict[int, Any] | None:
         try:
-            return pickle.load(self._process.stdout)
+            return self._reply.result(seconds)
+        except TimeoutError:
+            return None
         except (OSError, EOFError, pickle.UnpicklingError):
             raise Lost from None
 
+    def abandon(self) -> None:
+        self._process.kill()
+
     def end(self) -> None:
         self._process.kill()
+        self._thread.shutdown()
         with suppress(OSError), self._process:
             pass
 

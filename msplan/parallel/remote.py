@@ -2,16 +2,21 @@
 
 import io
 import logging
+import math
 import uuid
 from collections.abc import Callable, Sequence
+from time import perf_counter
 from typing import Any, Protocol
 
 import cloudpickle
 
+from msplan import deadline
 from msplan.errors import InputError
 from msplan.parallel.actors import Request, call
 from msplan.scenarios.outcomes import Sampler
 
+_POLL_SECONDS = 0.05  # How often a wait for a reply looks at the deadline.
+_PATIENCE_SECONDS = 0.3  # Past the deadline, for a worker to stop by itself and reply.
 _logger = logging.getLogger("msplan")
 
 
@@ -20,9 +25,17 @@ class Lost(Exception):
 
 
 class Host(Protocol):
+    """A process that keeps actors, and serves one request at a time."""
+
     def send(self, request: Request) -> None: ...
 
-    def receive(self) -> dict[int, Any]: ...
+    def receive(self, seconds: float) -> dict[int, Any] | None:
+        """The reply, or None if it does not come within `seconds`. Raises `Lost`."""
+        ...
+
+    def abandon(self) -> None:
+        """Give up the request that was sent. Its reply is never received."""
+        ...
 
 
 class Here:
@@ -35,12 +48,18 @@ class Here:
     def send(self, request: Request) -> None:
         self._request = request
 
-    def receive(self) -> dict[int, Any]:
+    def receive(self, seconds: float) -> dict[int, Any]:
         return call(self._build, self._actors, self._request.method, self._request.arguments)
+
+    def abandon(self) -> None:
+        """Nothing is under way until the reply is asked for."""
 
 
 class RemoteActors:
-    """`find_hosts` lists the remote hosts that are alive. `works_here`: this process is one too."""
+    """An actor group whose actors may be in other processes.
+
+    `find_hosts` lists the remote hosts that are alive. `works_here`: this process is one too.
+    """
 
     def __init__(
         self,
@@ -55,6 +74,7 @@ class RemoteActors:
         self._find_hosts = find_hosts
         self._works_here = works_here
         self._lost: set[Host] = set()
+        self._stopped: deadline.Stopped | None = None
         hosts = self._alive()
         self._host_of = [hosts[number % len(hosts)] for number in range(count)]
         self._packed_builder = _packed(build) if set(self._host_of) != {self._here} else b""
@@ -70,6 +90,8 @@ class RemoteActors:
         arguments: Sequence[Any],
         rejoin: Callable[[int], Any] | None = None,
     ) -> list[Any]:
+        if self._stopped is not None:
+            raise self._stopped
         waiting = dict(enumerate(arguments))
         results: dict[int, Any] = {}
         while waiting:
@@ -80,6 +102,8 @@ class RemoteActors:
             self._move_orphans()
         ordered = [results[number] for number in range(len(arguments))]
         for result in ordered:
+            if isinstance(result, deadline.Stopped):
+                deadline.check()  # A worker knows that its time is up, but not why.
             if isinstance(result, Exception):
                 raise result
         return ordered
@@ -91,14 +115,32 @@ class RemoteActors:
         for host, share in by_host.items():
             build = None if host in self._informed else self._packed_builder
             self._informed.add(host)
-            host.send(Request(self.name, build, method, share))
+            host.send(Request(self.name, build, method, share, deadline.remaining()))
+        return self._collect(sorted(by_host, key=lambda host: host is not self._here))
+
+    def _collect(self, busy: list[Host]) -> dict[int, Any]:
         results: dict[int, Any] = {}
-        for host in sorted(by_host, key=lambda host: host is not self._here):
+        patience_ends = math.inf
+        while busy:
             try:
-                results |= host.receive()
+                reply = busy[0].receive(_POLL_SECONDS)
             except Lost:
-                self._lost.add(host)
+                self._lost.add(busy.pop(0))
                 _logger.info("A worker was lost. The others take over its work.")
+                continue
+            if reply is not None:
+                results |= reply
+                busy.pop(0)
+                continue
+            try:
+                deadline.check()
+            except deadline.Stopped as stop:
+                patience_ends = min(patience_ends, perf_counter() + _PATIENCE_SECONDS)
+                if perf_counter() >= patience_ends:
+                    self._stopped = stop
+                    for host in busy:
+                        host.abandon()
+                    raise
         return results
 
     def _move_orphans(self) -> None:
