@@ -1,7 +1,7 @@
 """Planning under uncertainty.
 
-The public API is the names in `__all__`, with those in `ms.risk.__all__` and
-`ms.scenarios.__all__`. Every other module is private.
+The public API is the names in `__all__`, with those in the `__all__` of `ms.risk`,
+`ms.sampling`, `ms.scenarios` and `ms.stopping`. Every other module is private.
 """
 
 from importlib import import_module
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from msplan import scenarios
     from msplan.formats.grid import Grid, read_grid
     from msplan.formats.models import read_model, write_model
+    from msplan.methods.sddp import sampling
+    from msplan.methods.sddp import stopping_rules as stopping
     from msplan.methods.twostage.proximal.components import Component
     from msplan.methods.twostage.proximal.functions import CriticalPoint, proximal
     from msplan.methods.twostage.quadratic_cuts.functions import CertifiedMinimum, qb, qcc
@@ -61,8 +63,8 @@ __all__ = [
     "ModelWarning", "Policy", "Simulation", "SolverError", "Stage", "State", "UnboundedError",
     "__version__", "abs", "check", "compare", "concatenate", "cos", "exp", "figures", "information",
     "load", "log", "maximum", "minimum", "proximal", "qb", "qcc", "quad_form", "read_grid",
-    "read_model", "risk", "scenarios", "simulate", "sin", "sqrt", "stack", "sum_squares", "train",
-    "write_model", "write_report",
+    "read_model", "risk", "sampling", "scenarios", "simulate", "sin", "sqrt", "stack", "stopping",
+    "sum_squares", "train", "write_model", "write_report",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line starts without numpy.
@@ -90,7 +92,12 @@ _HOMES = {
     "methods.twostage.proximal.functions": "CriticalPoint proximal",
     "methods.twostage.proximal.components": "Component",
 }
-_ROOMS = {"risk": "msplan.model.risk", "scenarios": "msplan.scenarios"}
+_ROOMS = {
+    "risk": "msplan.model.risk",
+    "sampling": "msplan.methods.sddp.sampling",
+    "scenarios": "msplan.scenarios",
+    "stopping": "msplan.methods.sddp.stopping_rules",
+}
 
 
 def __getattr__(name: str) -> Any:

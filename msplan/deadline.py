@@ -58,6 +58,10 @@ class Deadline:
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 
 
+def current() -> Deadline | None:
+    return _current.get()
+
+
 def remaining() -> float:
     """The seconds left: at least 0, and infinite with no limit."""
     if (deadline := _current.get()) is None:

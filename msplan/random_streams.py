@@ -13,6 +13,7 @@ class Stream(IntEnum):
     FORWARD_PASS = 2
     GAP_ESTIMATE = 3
     SIMULATION = 4
+    FRESH_PATHS = 6
     KKT_SEARCH = 11
     SAMPLED_SQP = 21
     SAMPLED_SQP_ESTIMATE = 22

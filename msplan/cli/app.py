@@ -2,7 +2,11 @@
 
 import gc
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 import warnings
 from contextlib import suppress
 from typing import NoReturn
@@ -14,6 +18,7 @@ from msplan.errors import Error, ModelWarning
 from msplan.version import __version__
 
 INTERRUPTED = 130
+_ORDERLY_SECONDS = 0.6  # For the command to end by itself after a second Ctrl-C.
 
 
 class _InOrder(click.Group):
@@ -56,9 +61,27 @@ def main() -> NoReturn:
     # Searching the libraries' own objects for garbage, on import and on exit, takes a tenth of a
     # short command's time.
     gc.set_threshold(50_000)
+    _end_on_second_interrupt()
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)
+
+
+def _end_on_second_interrupt() -> None:
+    """Python handles a signal only between library calls, but it tells a socket of it at once."""
+    listening, speaking = socket.socketpair()
+    speaking.setblocking(False)
+    signal.set_wakeup_fd(speaking.fileno(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        with speaking:
+            for _ in range(2):
+                while listening.recv(1)[0] != signal.SIGINT:
+                    pass
+            time.sleep(_ORDERLY_SECONDS)
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def run(arguments: list[str]) -> int:

@@ -194,6 +194,6 @@ def _say_progress(policies: dict[str, Any], out: Path | None) -> None:
     from msplan.policy import text
 
     for label, policy in policies.items():
-        output.say(text.plain(f"Policy by {label}", policy._summary()[1]), err=True)
+        output.say(text.plain(f"Policy by {label}", text.summary_of(policy)[1]), err=True)
     kept = f"These runs are saved in {out}." if out else "Add --out FOLDER to keep the runs."
     output.say(f"Nothing was compared. {kept}", err=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from msplan.cli.output import say, say_json, say_table
 from msplan.policy import text
+from msplan.policy.policy import trained
 
 if TYPE_CHECKING:
     from msplan.policy.check import Check
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from msplan.simulation.result import Simulation
     from msplan.simulation.vss_evpi import Information
 
+_MOST_VARIABLES = 12
 _MOST_STAGE_ROWS = 14
 _POLICY = ("method", "reason", "status", "sense", "iterations", "seconds", "bound", "objective")
 
@@ -28,7 +30,7 @@ def show_check(check: "Check", *, as_json: bool) -> None:
     if as_json:
         names = ("method", "reason", "scenarios", "ranges", "warnings", "stages")
         return say_json(_attributes(check, *names))
-    title, facts, warnings = check._summary()
+    title, facts, warnings = text.summary_of(check)
     say(text.plain(title, facts) + "\n")
     rows = []
     counts = ["variables", "states", "constraints", "outcomes"]
@@ -48,13 +50,26 @@ def show_check(check: "Check", *, as_json: bool) -> None:
     return say("\n" + "\n".join(warnings or ["No warnings."]))
 
 
+def _show_first_stage(policy: "Policy") -> None:
+    means, count = trained(policy).first_stage_means(), len(trained(policy).first_stage_weights)
+    facts = [
+        (block.name, text.values(mean, block.labels)) for block, mean in means[:_MOST_VARIABLES]
+    ]
+    if len(means) > _MOST_VARIABLES:
+        facts.append(("...", f"and {len(means) - _MOST_VARIABLES:,} more"))
+    title = f"First stage, as a mean over its {count:,} outcomes" if count > 1 else "First stage"
+    if facts:
+        say("\n" + text.plain(title, facts))
+
+
 def show_policy(policy: "Policy", run: Path, *, as_json: bool) -> None:
     if as_json:
         more = ("interval", "gap", "first_stage", "details", "notes")
         return say_json(_attributes(policy, *_POLICY, *more) | {"run": run})
-    say(text.plain(f"Policy by {policy.method}", policy._summary()[1], policy.notes))
-    if decisions := policy._first_stage_facts():
-        say("\n" + text.plain(policy._first_stage_title(), decisions))
+    say(text.plain(f"Policy by {policy.method}", text.summary_of(policy)[1], policy.notes))
+    if not trained(policy).has_plan:
+        return None
+    _show_first_stage(policy)
     quoted = shlex.quote(str(run))
     resume = (
         "To go on, repeat the command with --resume." if policy.status == "interrupted" else None
@@ -82,7 +97,7 @@ def show_simulation(
         return say_json(
             _attributes(policy, "method", "sense", "bound") | _simulated(result) | extra
         )
-    title, facts, notes = result._summary()
+    title, facts, notes = text.summary_of(result)
     if policy.bound is not None:
         facts.append(("bound from training", text.number(policy.bound)))
     say(text.plain(f"{title}, under the policy in {run}", facts, notes))

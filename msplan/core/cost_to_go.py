@@ -15,13 +15,14 @@ from msplan.solvers.interface import CutPool
 
 @dataclass(eq=False)
 class CostToGo:
-    """`|factor @ x|^2 / 2 + theta[0]` for the passed state `x`, with every `theta >= floor`.
+    """The outer approximation of a cost-to-go function, at an outgoing state `x`.
 
-    Each cut is `coefficients @ [x, bits of x, theta] >= height`. There are `parts` thetas: one,
-    or under multi-cut one more for each outcome or group. A cut with no theta is a feasibility
-    cut. Each row of `bits` is (element of x, its least value, binary digits above that).
+    It is `|factor @ x|^2 / 2 + theta[0]`, with every `theta >= lower_bound`. Each cut is
+    `coefficients @ [x, bits of x, theta] >= intercept`. There are `parts` thetas: one, or under
+    multi-cut one more for each outcome or group. A cut with no theta is a feasibility cut. Each row
+    of `bits` is (element of x, its least value, binary digits above that).
 
-    Nodes with the same children, probabilities and risk share one `CostToGo` object.
+    Nodes with the same children, probabilities and risk share one such object.
     """
 
     factor: Floats
@@ -48,6 +49,20 @@ class CostToGo:
     def copy(self) -> "CostToGo":
         twin = replace(self)
         twin.extend(self.cuts.coefficients, self.cuts.intercepts)
+        return twin
+
+    def in_units(self, states: Floats, cost: float) -> "CostToGo":
+        """The same function, where 1 stands for these amounts of each state and of cost."""
+        twin = replace(
+            self, factor=self.factor * states / cost**0.5, lower_bound=self.lower_bound / cost
+        )
+        rows, intercepts = self.cuts.coefficients.copy(), self.cuts.intercepts / cost
+        rows[:, : self.states] *= states
+        rows[:, : self.lifted] /= cost
+        sizes = row_sizes(rows[self.feasibility])
+        rows[self.feasibility] /= sizes[:, None]
+        intercepts[self.feasibility] /= sizes
+        twin.extend(rows, intercepts)
         return twin
 
     def lift(self, state: Floats) -> Floats:
@@ -85,7 +100,7 @@ class CostToGo:
         return float(self.thetas(self.lift(state))[0] + self.quadratic(state))
 
     def attach(self, program: Program, outgoing: Ints, discount: float) -> tuple[Program, CutPool]:
-        """The program with this future in its cost, and the cuts as its lazy rows."""
+        """The program with this function in its cost, and the cuts as its lazy rows."""
         program = with_bits(program, outgoing, self.bits)
         cost = np.zeros(self.parts)
         cost[0] = discount
@@ -95,7 +110,12 @@ class CostToGo:
             program = program.with_squares(squares, np.full(len(self.factor), discount))
         added = self.lifted - self.states + self.parts
         columns = np.append(outgoing, np.arange(program.columns - added, program.columns))
-        return program, _Seen(self.cuts, columns)
+        return program, _CutView(self.cuts, columns)
+
+
+def row_sizes(rows: Floats) -> Floats:
+    """The powers of two that bring each row's largest entry between 1 and 2."""
+    return np.ldexp(0.5, np.frexp(np.abs(rows).max(axis=-1, initial=0.0))[1])
 
 
 def with_bits(program: Program, columns: Ints, bits: Ints) -> Program:
@@ -118,8 +138,8 @@ def spread(rows: Floats, columns: Ints, width: int) -> sparse.csr_array:
     return sparse.csr_array((rows[row, column], (row, columns[column])), shape=(len(rows), width))
 
 
-class _Seen(CutPool):
-    """A future's cuts over one program's columns."""
+class _CutView(CutPool):
+    """A cost-to-go's cuts over one program's columns."""
 
     def __init__(self, cuts: CutPool, columns: Ints) -> None:
         self._cuts = cuts

@@ -1,28 +1,29 @@
 """What a trained policy does at a node: the one routine behind `decide` and every simulation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.core.degeneracy import with_cost_perturbation
 from msplan.core.extensive_form import ExtensiveForm
 from msplan.core.failures import Failure
 from msplan.core.method import Result
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import LoweredModel
+from msplan.lowering.scaling import variable_units
 from msplan.model.definition import StageDefinition
 from msplan.model.tape import Op
-from msplan.solvers.interface import Status
+from msplan.solvers.interface import Solutions
 
 _STRIP = 256
 
 
 @dataclass(frozen=True)
 class Decisions:
-    """One row a solve, except in `symbols`, which is the evaluated tape: [symbol, solve].
+    """What some solves decided, a row each. `symbols` is the evaluated tape, as [symbol, solve].
 
-    `duals` are for the stage's constraints in order, and `cost_to_go` is the cost-to-go counted on.
+    `duals` are for the stage's constraints in order, and `cost_to_go` is the cuts' value.
     """
 
     symbols: Floats
@@ -39,74 +40,58 @@ class Stuck(Exception):
 
 
 class DecisionRule:
-    """`lookahead` is what a node with children solves where the policy has no cuts for it.
+    """A policy's decisions at any node. It takes and gives the user's units, and solves in those
+    of `model`, which `result` is in too.
 
-    `cost_perturbation` is a direction in which to break ties between states.
+    `lookahead` is what a node with children solves where the policy has no cuts for it.
+    `settings` are keyword arguments of `StageSolver`.
     """
 
     def __init__(
         self,
         model: LoweredModel,
         result: Result,
-        solver: str,
-        workload: int,
         lookahead: ExtensiveForm | None = None,
-        cost_perturbation: Floats | None = None,
+        **settings: Any,
     ) -> None:
         self.model = model
         self._result = result
-        self._cost_perturbation = cost_perturbation
-        self._choice = solver, workload
-        self._solvers: dict[int, Subproblem] = {}
         self._lookahead = lookahead or ExtensiveForm(model)
+        self._settings = settings
+        self._subproblems: dict[int, Subproblem] = {}
 
     def decide(
         self, node: int, incoming: Floats, outcomes: Floats, which: Ints | None
     ) -> Decisions:
         """`outcomes` has each solve's randoms; `which` numbers them, if they are listed ones."""
-        stage, count = self.model.definition.stages[node], len(incoming)
+        model, count = self.model, len(incoming)
+        stage = model.original.definition.stages[node]
         rows = sum(block.size for block in stage.constraints)
-        cost_to_go: Floats
-        if self._result.decision is not None and node == self.model.graph.root[0][0]:
+        duals: Floats = np.full((count, rows), np.nan)
+        later: Floats = np.zeros(count)
+        variables: Floats
+        if self._result.decision is not None and node == model.graph.root[0][0]:
             variables = np.tile(self._result.decision, (count, 1))
-            duals, cost_to_go = np.full((count, rows), np.nan), np.zeros(count)
-        elif not (stage.variables or rows or self.model.children(node)):
-            variables, duals, cost_to_go = (
-                np.empty((count, 0)),
-                np.empty((count, 0)),
-                np.zeros(count),
-            )
+        elif not (stage.variables or rows or model.children(node)):
+            variables = np.empty((count, 0))
         else:
-            variables, duals, cost_to_go = self._solve(node, incoming, outcomes, which)
-        symbols = evaluate(stage, incoming, outcomes, variables)
-        return Decisions(symbols, (stage.cost @ symbols)[0], duals[:, :rows], cost_to_go)
+            subproblem = self._subproblem(node)
+            found = _solved(subproblem, incoming / model.incoming_units(node), outcomes, which)
+            lowered, symbols = subproblem.stage, stage.tape.symbols(Op.VARIABLE)
+            variables = found.primal[:, _as_slice(lowered.column_of[symbols])]
+            if (whole := stage.integer[symbols]).any():
+                variables[:, whole] = variables[:, whole].round() + 0.0
+            _, of_rows, cost = lowered.units(lowered.program.columns, lowered.program.rows)
+            duals, noise = found.duals[:, :rows], 10 * np.abs(subproblem.tie_costs).max(initial=0)
+            duals = np.where(np.abs(duals) <= noise, 0.0, duals) * (cost / of_rows[:rows])
+            outgoing = found.primal[:, subproblem.outgoing]
+            later = cost * subproblem.cost_to_go_value(found.primal, outgoing)
+        units = variable_units(model.definition.stages[node])
+        values = evaluate(stage, incoming, outcomes, variables * units)
+        return Decisions(values, (stage.cost @ values)[0], duals, later)
 
-    def _solve(
-        self, node: int, incoming: Floats, outcomes: Floats, which: Ints | None
-    ) -> tuple[Floats, Floats, Floats]:
-        solver, table, states = self._solver(node), None, incoming
-        if solver.stage.incoming_as_data:
-            table, states = (
-                solver.stage.checked_table(np.hstack([outcomes, incoming])),
-                incoming[:, :0],
-            )
-        elif which is None:
-            table = solver.stage.checked_table(outcomes)
-        if table is not None or which is None:
-            which = np.arange(len(incoming))
-        solutions = solver.solve(np.ascontiguousarray(states), which, table)
-        for at in np.flatnonzero(solutions.status != Status.OPTIMAL)[:1]:
-            raise Stuck(Failure(solver.stage, solutions.status[at], outcomes[at], incoming[at]))
-        definition = self.model.definition.stages[node]
-        symbols = definition.tape.symbols(Op.VARIABLE)
-        variables = solutions.primal[:, _as_slice(solver.stage.column_of[symbols])]
-        if (whole := definition.integer[symbols]).any():
-            variables[:, whole] = variables[:, whole].round() + 0.0
-        later = solver.cost_to_go_value(solutions.primal, solutions.primal[:, solver.outgoing])
-        return variables, solutions.duals, later
-
-    def _solver(self, node: int) -> Subproblem:
-        if node not in self._solvers:
+    def _subproblem(self, node: int) -> Subproblem:
+        if node not in self._subproblems:
             model, cost_to_go = self.model, self._result.costs_to_go.get(node)
             if cost_to_go is not None:
                 stage = model.stages[node]
@@ -115,18 +100,27 @@ class DecisionRule:
             else:
                 stage = model.given_state(node)
             outgoing = stage.column_of[model.links[node].symbols]
-            if cost_to_go is not None and self._cost_perturbation is not None:
-                stage = with_cost_perturbation(stage, outgoing, cost_to_go, self._cost_perturbation)
-            name, workload = self._choice
-            self._solvers[node] = Subproblem(
-                stage,
-                outgoing,
-                cost_to_go,
-                model.definition.discount,
-                solver=name,
-                workload=workload,
+            self._subproblems[node] = Subproblem(
+                stage, outgoing, cost_to_go, model.definition.discount, **self._settings
             )
-        return self._solvers[node]
+        return self._subproblems[node]
+
+
+def _solved(
+    subproblem: Subproblem, incoming: Floats, outcomes: Floats, which: Ints | None
+) -> Solutions:
+    stage, table, states = subproblem.stage, None, incoming
+    if stage.incoming_as_data:
+        table, states = stage.checked_table(np.hstack([outcomes, incoming])), incoming[:, :0]
+    elif which is None:
+        table = stage.checked_table(outcomes)
+    if table is not None or which is None:
+        which = np.arange(len(incoming))
+    solutions = subproblem.solve(np.ascontiguousarray(states), which, table)
+    if solutions.status.any():
+        at = np.flatnonzero(solutions.status)[0]
+        raise Stuck(subproblem.failure(solutions.status[at], outcomes[at], incoming[at]))
+    return solutions
 
 
 def evaluate(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.local import for_local_solver
 from msplan.lowering.model import LoweredModel
@@ -47,6 +48,7 @@ class ExtensiveForm:
             if earlier in needed and earlier not in self._merged:
                 needed.update(child for child, _, _ in self.branches(earlier))
         for later in sorted(needed - self._merged.keys(), reverse=True):
+            deadline.check()
             self._merged[later] = self._merge(later)
         return self._merged[node]
 

@@ -13,4 +13,6 @@ def relative_gap(bound: float, cost: float, unit: float = 1.0) -> float:
     """
     if not math.isfinite(cost - bound):
         return math.inf
-    return 0.0 if cost - bound <= FEASIBILITY * unit else (cost - bound) / max(abs(cost), abs(bound))
+    return (
+        0.0 if cost - bound <= FEASIBILITY * unit else (cost - bound) / max(abs(cost), abs(bound))
+    )

@@ -1,23 +1,25 @@
 """The contract between `train` and every method, multistage or two-stage.
 
-All values here are costs: `train` flips the sign of `SIGNED` entries for a model that maximises.
+A method sees costs, in the units of its job's model. `train` restates its `Result`, and the log's
+`SIGNED` entries, in the user's units and sense.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.core.cost_to_go import CostToGo
 from msplan.lowering.model import LoweredModel
+from msplan.lowering.scaling import variable_units
 from msplan.model.definition import ModelDefinition
 from msplan.parallel.executor import Executor
 
-if TYPE_CHECKING:
-    from msplan.core.cost_to_go import CostToGo
-
 SIGNED = ("bound", "objective", "simulated")
+# For the `metadata` of an option: a resumed run may change it; or it holds code, and is not saved.
+CHANGEABLE, NOT_SAVED = {"is_changeable": True}, {"is_changeable": True, "is_saved": False}
 ANOTHER_START = "Another start= may lead to a better local solution."
 
 
@@ -25,9 +27,9 @@ ANOTHER_START = "Another start= may lead to a better local solution."
 class Result:
     """What a method has found so far. It is all that a policy, or a resumed run, gets.
 
-    `status` is why it stopped: the reason that `Monitor.record` gave, or one of "optimal" (the gap
-    is closed), "gap", "stalled", "local" (a stationary point of a problem not known to be convex)
-    and "infeasible" (with `details["message"]`; the command line then exits with 3).
+    `status` is why it stopped: the reason that `IterationLog.record` gave, or one of "optimal" (the
+    gap is closed), "gap", "stalled", "local" (a stationary point of a problem not known to be
+    convex) and "infeasible" (with `details["message"]`; the command line exits with 3).
 
     A policy decides by `costs_to_go`, or takes `decision` in its first stage: a value for each of
     that stage's variable symbols. With neither, it solves the extensive form from each state.
@@ -38,13 +40,43 @@ class Result:
     objective: float | None = None
     interval: tuple[float, float] | None = None  # At 95%, where `objective` is an estimate.
     decision: Floats | None = None
-    costs_to_go: "dict[int, CostToGo]" = field(default_factory=dict)
+    costs_to_go: dict[int, CostToGo] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)  # JSON, shown to the user by key.
     memory: dict[str, np.ndarray] = field(default_factory=dict)  # What else resuming needs.
     notes: list[str] = field(default_factory=list)  # Sentences that the user should read.
 
+    def in_users_units(self, model: LoweredModel) -> "Result":
+        return self._restated(model, 1)
 
-class Monitor(Protocol):
+    def in_scaled_units(self, model: LoweredModel) -> "Result":
+        return self._restated(model, -1)
+
+    def _restated(self, model: LoweredModel, power: int) -> "Result":
+        if model.original is model:
+            return self
+        cost, decision = model.units.cost**power, self.decision
+        if decision is not None:
+            first = model.definition.stages[model.graph.root[0][0]]
+            decision = decision * variable_units(first) ** power
+        nodes = {one: node for node, one in self.costs_to_go.items()}
+        restated = {
+            one: one.in_units(model.outgoing_units(node) ** -power, 1 / cost)
+            for one, node in nodes.items()
+        }
+        return replace(
+            self,
+            bound=self.bound and cost * self.bound,
+            objective=self.objective and cost * self.objective,
+            interval=self.interval and (cost * self.interval[0], cost * self.interval[1]),
+            decision=decision,
+            costs_to_go={node: restated[one] for node, one in self.costs_to_go.items()},
+        )
+
+
+class IterationLog(Protocol):
+    log: list[dict[str, float | None]]
+    """A row an iteration, as the user sees it."""
+
     iteration: int
     """How many iterations are done, those before a resume included."""
 
@@ -66,7 +98,7 @@ class Job:
     unless no further iteration is defined. `gap` is relative."""
 
     model: LoweredModel
-    monitor: Monitor
+    monitor: IterationLog
     executor: Executor
     seed: int = 0
     iterations: int | None = None
@@ -86,7 +118,7 @@ class Method:
     `refusal` gives the reason why the method does not fit a model, as a clause ("it needs two
     stages"), or None. `takes` names the arguments of `train`, among "gap" and "forward_paths",
     that mean something to the method; the others are refused. `rewrite` changes the model itself,
-    where an option asks for that.
+    where an option asks for that. `is_scaled`: the method is given the scaled model.
     """
 
     options: type
@@ -94,3 +126,4 @@ class Method:
     train: Callable[[Job, Any], Result]
     takes: tuple[str, ...] = ()
     rewrite: Callable[[ModelDefinition, Any], ModelDefinition] | None = None
+    is_scaled: bool = False

@@ -1,31 +1,33 @@
-"""Which nodes share a cost-to-go, and which can take cuts from the same solves."""
+"""Which nodes share a cost-to-go function."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from msplan.arrays import Floats, Ints
+from msplan.core.sample_paths import branches
 from msplan.lowering.model import ROOT, LoweredModel
-from msplan.model.risk import Expectation, Measure
+from msplan.model.risk import Expectation, Measure, weigh_checked
 
 
 @dataclass(eq=False)
 class NodeGroup:
     """Nodes with the same arcs and risk measure. Its first node names it.
 
-    `probabilities` run over every child's outcomes in turn. `sharers` are the families whose
-    children are all among this one's, each with where its state lies within this one's.
+    A branch is a child with one of its outcomes. They run over each child's outcomes in turn, in
+    `branch_children`, `branch_outcomes` and `probabilities`.
     """
 
     nodes: list[int]
     children: list[int]
+    branch_children: Ints
+    branch_outcomes: Ints
     probabilities: Floats
     risk: Measure
     picks: dict[int, Ints]
     states: int
-    sharers: list[tuple["NodeGroup", Ints]] = field(default_factory=list)
 
     @cached_property
     def name(self) -> int:
@@ -37,27 +39,37 @@ class NodeGroup:
         picks = self.picks[self.children[0]]
         return len(self.children) == 1 and np.array_equal(picks, np.arange(self.states))
 
+    @cached_property
+    def is_neutral(self) -> bool:
+        return self.risk == Expectation()
+
+    def weigh(self, costs: Floats) -> tuple[Floats, float]:
+        """The risk-adjusted probabilities of the branches, and the risk of their costs."""
+        if self.is_neutral:
+            return self.probabilities, float(self.probabilities @ costs)
+        weights, offset = weigh_checked(self.risk, self.probabilities, costs)
+        return weights, float(weights @ costs) + offset
+
 
 def node_groups(model: LoweredModel) -> dict[int, NodeGroup]:
-    """The family of the root, and of each node that has children."""
-    stages = model.definition.stages
+    """The group of the root, and of each node that has children."""
+    definition = model.definition
     found: dict[int, NodeGroup] = {}
     by_arcs: dict[tuple, list[NodeGroup]] = defaultdict(list)
-    for node in (ROOT, *model.definition.reachable):
+    for node in (ROOT, *definition.reachable):
         if not (arcs := model.children(node)):
             continue
-        risk = Expectation() if node == ROOT else stages[node].risk
+        risk = Expectation() if node == ROOT else definition.stages[node].risk
         alike = by_arcs[node == ROOT, arcs]
         group = next((group for group in alike if group.risk == risk), None)
         if group is None:
-            link = model.links[node]
-            probabilities = np.concatenate([p * stages[child].probabilities for child, p in arcs])
-            children = [child for child, _ in arcs]
-            group = NodeGroup([], children, probabilities, risk, link.picks, len(link.elements))
+            link, children = model.links[node], [child for child, _ in arcs]
+            group = NodeGroup(
+                [], children, *branches(definition, arcs), risk, link.picks, len(link.elements)
+            )
             alike.append(group)
         group.nodes.append(node)
         found[node] = group
-    _find_sharers(model, distinct(found))
     return found
 
 
@@ -67,19 +79,5 @@ def distinct(by_node: dict[int, NodeGroup]) -> list[NodeGroup]:
 
 
 def children_first(by_node: dict[int, NodeGroup]) -> list[NodeGroup]:
-    """In an acyclic graph, each family comes after those of its children."""
+    """In an acyclic graph, each group comes after those of its children."""
     return sorted(distinct(by_node), key=lambda group: group.nodes[-1], reverse=True)
-
-
-def _find_sharers(model: LoweredModel, every: list[NodeGroup]) -> None:
-    by_first_child = defaultdict(list)
-    for group in every:
-        by_first_child[group.children[0]].append(group)
-    for group in every:
-        own, elements = set(group.children), model.links[group.name].elements
-        group.sharers = [
-            (other, np.searchsorted(elements, model.links[other.name].elements))
-            for child in group.children
-            for other in by_first_child[child]
-            if other is not group and own.issuperset(other.children)
-        ]

@@ -16,7 +16,7 @@ from msplan.model.tape import Op
 
 
 @dataclass(frozen=True)
-class Step:
+class RolloutStep:
     """The `paths` that are at one node at one depth. Those with the same history share a solve:
     `rows` has each path's, and `firsts` has one path for each solve."""
 
@@ -29,8 +29,8 @@ class Step:
     outgoing: Floats
 
 
-def rollout(rule: DecisionRule, paths: Paths) -> Iterator[Step]:
-    model = rule.model
+def rollout(rule: DecisionRule, paths: Paths) -> Iterator[RolloutStep]:
+    model = rule.model.original
     states = np.empty((paths.count, max(len(link.elements) for link in model.links.values())))
     states[:, : len(model.initial)] = model.initial
     history = np.zeros(paths.count, np.int64)
@@ -56,13 +56,13 @@ def rollout(rule: DecisionRule, paths: Paths) -> Iterator[Step]:
             outgoing = decisions.symbols[model.links[node].symbols].T
             states[at, : outgoing.shape[1]], history[at] = outgoing[rows], histories + rows
             histories += len(firsts)
-            yield Step(depth, node, at, rows, firsts, decisions, outgoing)
+            yield RolloutStep(depth, node, at, rows, firsts, decisions, outgoing)
 
 
 def _incoming(model: LoweredModel, node: int, outgoing: Floats, parents: Ints | None) -> Floats:
     if parents is None:
         return outgoing[:, model.links[ROOT].picks[node]]
-    incoming = np.empty((len(outgoing), model.stages[node].program.incoming))
+    incoming = np.empty((len(outgoing), len(model.incoming_units(node))))
     for parent, at in by_node(parents):
         incoming[at] = outgoing[np.ix_(at, model.links[parent].picks[node])]
     return incoming
@@ -109,10 +109,10 @@ class TreeNodes:
 
 
 def nested_value(
-    model: LoweredModel, paths: Paths, steps: Iterable[Step]
+    model: LoweredModel, paths: Paths, steps: Iterable[RolloutStep]
 ) -> tuple[float, list[TreeNodes]]:
-    """A policy's exact value under the model's risk measures, from a walk along every path."""
-    definition, chances = model.definition, paths.probabilities
+    """A policy's exact value under the model's risk measures, from a rollout along every path."""
+    definition, chances = model.original.definition, paths.probabilities
     assert chances is not None
     kept = [
         (s.depth, s.node, s.paths, s.rows, s.decisions.cost, s.decisions.cost_to_go, s.outgoing)

@@ -1,5 +1,6 @@
 """Paths through a model's graph: sampled, or every one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,28 +59,35 @@ def by_node(nodes: Ints) -> list[tuple[int, Ints]]:
 
 
 def sampled_paths(
-    definition: ModelDefinition, seed: int, block: int, depths: int | None, *, fresh: bool
+    definition: ModelDefinition,
+    seed: int,
+    block: int,
+    depths: int | None,
+    *,
+    fresh: bool,
+    stream: Stream = Stream.SIMULATION,
+    count: int = BLOCK,
 ) -> Paths:
     """One block of paths. With `fresh`, sampled randoms are drawn anew where that is possible."""
     graph = definition.graph
     nodes: list[Ints] = []
     listed: list[Ints] = []
     values = {}
-    arriving = [(graph.root, np.arange(BLOCK))]
+    arriving = [(graph.root, np.arange(count))]
     while arriving and len(nodes) != depths:
-        rng = generator(seed, Stream.SIMULATION, block, len(nodes))
-        for_node, for_outcome = rng.random((2, BLOCK))
-        here, which = np.full(BLOCK, ENDED), np.full(BLOCK, UNLISTED)
+        rng = generator(seed, stream, block, len(nodes))
+        for_node, for_outcome = rng.random((2, count))
+        here, which = np.full(count, ENDED), np.full(count, UNLISTED)
         for arcs, at in arriving:
             children, probabilities = np.array(arcs).T
-            here[at] = children[_pick(probabilities, for_node[at])]
+            here[at] = children[pick(probabilities, for_node[at])]
         arriving = []
         for node, at in by_node(here):
             stage = definition.stages[node]
             if fresh and stage.can_draw_fresh:
                 values[len(nodes), node] = stage.draw(rng, len(at))
             else:
-                which[at] = _pick(stage.probabilities, for_outcome[at])
+                which[at] = pick(stage.probabilities, for_outcome[at])
             if graph.nodes[node].children:
                 arriving.append((graph.nodes[node].children, at))
         nodes.append(here)
@@ -87,26 +95,29 @@ def sampled_paths(
     return Paths(np.array(nodes), np.array(listed), values)
 
 
-def _pick(probabilities: Floats, uniform: Floats) -> Ints:
+def pick(probabilities: Floats, uniform: Floats | float) -> Ints:
+    """Inverse transform sampling."""
     return np.cumsum(probabilities)[:-1].searchsorted(uniform, "right")
+
+
+def branches(definition: ModelDefinition, arcs: Arcs) -> tuple[Ints, Ints, Floats]:
+    """All that can follow along these arcs: each child, its outcome, and their probability."""
+    each = [p * definition.stages[child].probabilities for child, p in arcs]
+    counts = list(map(len, each))
+    return (
+        np.repeat([child for child, _ in arcs], counts),
+        np.concatenate(list(map(np.arange, counts))),
+        np.concatenate(each),
+    )
 
 
 def every_path(definition: ModelDefinition) -> Paths:
     """The leaves of the full scenario tree, with their probabilities."""
-
-    def branches(arcs: Arcs) -> tuple[Ints, Ints, Floats]:
-        each = [(child, p * definition.stages[child].probabilities) for child, p in arcs]
-        return (
-            np.concatenate([np.full(len(p), child) for child, p in each]),
-            np.concatenate([np.arange(len(p)) for _, p in each]),
-            np.concatenate([p for _, p in each]),
-        )
-
-    nodes, listed, probabilities = branches(definition.graph.root)
+    nodes, listed, probabilities = branches(definition, definition.graph.root)
     nodes, listed = nodes[None], listed[None]
     while True:
         growing = [
-            (at, branches(arcs))
+            (at, branches(definition, arcs))
             for node, at in by_node(nodes[-1])
             if (arcs := definition.graph.nodes[node].children)
         ]
@@ -126,14 +137,17 @@ def every_path(definition: ModelDefinition) -> Paths:
         listed = np.vstack([np.repeat(listed, copies, axis=1), new[1]])
 
 
-def tree_size(definition: ModelDefinition, sizes: list[int] | None = None) -> float:
-    """The nodes of the scenario tree, each counted by its stage's entry in `sizes` if given."""
+def tree_size(definition: ModelDefinition, sizes: Sequence[float] | None = None) -> float:
+    """The nodes of the scenario tree, each counted by its stage's entry in `sizes` if given.
+
+    A size beyond the floats is infinite.
+    """
     if definition.graph.is_cyclic:
         return np.inf
     size = [0.0] * len(definition.stages)
     for node in reversed(definition.reachable):
         below = sum(size[child] for child, _ in definition.graph.nodes[node].children)
         size[node] = len(definition.stages[node].probabilities) * (
-            (sizes[node] if sizes else 1) + below
+            float(sizes[node] if sizes else 1) + below
         )
     return sum(size[node] for node, _ in definition.graph.root)

@@ -1,7 +1,8 @@
-"""One node's stage with its future attached, ready to be solved at any state."""
+"""One node's stage with its cost-to-go attached, ready to be solved at any state."""
 
-from collections import Counter
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,15 +10,25 @@ from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
 from msplan.lowering.program import Program
+from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.lowering.variants import nearest_state, relaxed, without_cost
 from msplan.solvers.interface import CutPool, Solutions, Status
 from msplan.solvers.stage_solver import StageSolver
 from msplan.tolerances import FEASIBILITY
 
+# Shares of the median cost, and of the least: far above the solvers' tolerances and far below any
+# real difference. Multiples of the golden ratio then set the states apart.
+_TIE_COST, _MOST_TIE_COST = 1e-8, 1e-4
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 class Subproblem:
-    """`outgoing` are the program's columns that go on to the children."""
+    """A stage's program with its cost-to-go, and the solvers that stay warm on it.
+
+    `outgoing` are the program's columns that go on to the children. `settings` are keyword
+    arguments of `StageSolver`.
+    """
 
     def __init__(
         self,
@@ -25,9 +36,7 @@ class Subproblem:
         outgoing: Ints,
         cost_to_go: CostToGo | None,
         discount: float,
-        *,
-        solver: str,
-        workload: int,
+        **settings: Any,
     ) -> None:
         self.stage = stage
         self.outgoing = outgoing
@@ -37,8 +46,7 @@ class Subproblem:
         self.lazy: CutPool | None = None
         if cost_to_go is not None:
             self.program, self.lazy = cost_to_go.attach(stage.program, outgoing, discount)
-        self._choice = solver, workload
-        self._solvers: list[StageSolver] = []
+        self._settings = settings
         self._nearest: tuple[int, StageSolver, Ints] | None = None
 
     def solver_for(self, program: Program, table: Floats | None = None) -> StageSolver:
@@ -47,34 +55,73 @@ class Subproblem:
             # With the state as data, each solve brings its own table.
             unlisted = np.empty((0, program.varying.width))
             table = unlisted if self.stage.incoming_as_data else self.stage.table
-        name, workload = self._choice
-        self._solvers.append(StageSolver(program, table, self.lazy, solver=name, workload=workload))
-        return self._solvers[-1]
+        return StageSolver(program, table, self.lazy, **self._settings)
 
     @cached_property
     def exact(self) -> StageSolver:
         return self.solver_for(self.program)
 
     @cached_property
-    def convex(self) -> StageSolver:
+    def relaxation(self) -> StageSolver:
         """With any integers relaxed, so that its duals give cuts."""
         return self.solver_for(relaxed(self.program)) if self.program.is_integer else self.exact
 
-    @property
-    def counts(self) -> Counter[str]:
-        return sum((solver.counts for solver in self._solvers), Counter())
+    @cached_property
+    def tie_costs(self) -> Floats:
+        """Slight costs on the outgoing state, which make a linear stage's choice of it unique.
+
+        Decisions that tie under the cuts need not tie in truth. Without these, which of them a
+        solve returns would depend on the solves before it, and `decide` would follow another policy
+        than the one that was trained. They favour an upper bound, so a store keeps what it can.
+        """
+        program, columns = self.program, self.outgoing
+        if (
+            self.cost_to_go is None
+            or program.is_integer
+            or program.is_quadratic
+            or program.nonlinear
+        ):
+            return np.zeros(len(columns))
+        costs = np.abs(self.stage.program.cost)
+        costs = np.sort(costs[costs > 0]) if costs.any() else np.array([TYPICAL_VALUE])
+        size = min(
+            _TIE_COST * max(costs[len(costs) // 2], TYPICAL_VALUE), _MOST_TIE_COST * costs[0]
+        )
+        sides = np.where(program.upper[columns] < np.inf, -1.0, program.lower[columns] > -np.inf)
+        return size * sides * (1 + _GOLDEN_RATIO * np.arange(len(columns)) % 1)
+
+    @cached_property
+    def _policy(self) -> StageSolver:
+        if not self.tie_costs.any():
+            return self.exact
+        program, table = self.program, self.stage.table
+        cost, varies = program.cost.copy(), np.isin(self.outgoing, program.varying.at("cost"))
+        cost[self.outgoing] += self.tie_costs
+        self._table_shift = np.zeros(program.varying.width)
+        at = np.searchsorted(program.varying.at("cost"), self.outgoing[varies])
+        self._table_shift[program.varying.span("cost").start + at] = self.tie_costs[varies]
+        return self.solver_for(
+            replace(program, cost=cost), table + self._table_shift if varies.any() else table
+        )
 
     def solve(self, incoming: Floats, which: Ints, table: Floats | None = None) -> Solutions:
-        solutions = self.exact.solve(incoming, which, table=table)
+        """The policy's decisions. Their duals are slightly off, so they give no cut."""
+        solver = self._policy
+        is_perturbed = solver.program is not self.program
+        if is_perturbed and table is not None:
+            table = table + self._table_shift
+        solutions = solver.solve(incoming, which, table=table)
         if np.count_nonzero(solutions.status):
-            self._forgive_rounding(self.exact, solutions, incoming, which, table)
+            self._snap_to_feasible(solver, solutions, incoming, which, table)
+        if is_perturbed:
+            solutions.objective -= solutions.primal[:, self.outgoing] @ self.tie_costs
         return solutions
 
     def solve_all(self, incoming: Floats, solver: StageSolver) -> Solutions:
         solutions = solver.solve_all(incoming)
         if np.count_nonzero(solutions.status):
             every = np.arange(len(solutions.status))
-            self._forgive_rounding(solver, solutions, incoming[None], every, None)
+            self._snap_to_feasible(solver, solutions, incoming[None], every, None)
         return solutions
 
     def solve_within(self, radius: float, incoming: Floats, which: Ints) -> Solutions:
@@ -83,12 +130,6 @@ class Subproblem:
         box = spread(np.eye(count), self.outgoing, self.program.columns)
         boxed = self.program.with_rows(box, np.full(count, -radius), np.full(count, radius))
         return self.solver_for(boxed).solve(incoming[None], which)
-
-    @property
-    def is_held_by_curvature_alone(self) -> bool:
-        """Whether only curvature, and no floor or bound, holds the passed state in."""
-        width = self.program.upper[self.outgoing] - self.program.lower[self.outgoing]
-        return self.cost_to_go is not None and len(self.cost_to_go.factor) > 0 and np.inf in width
 
     def cost_to_go_value(self, primal: Floats, outgoing: Floats) -> Floats:
         """The undiscounted cost-to-go that one solution, or each of several, counted on."""
@@ -123,7 +164,7 @@ class Subproblem:
         solutions.primal = solutions.primal[:, self.program.incoming :]
         return solutions
 
-    def _forgive_rounding(
+    def _snap_to_feasible(
         self,
         solver: StageSolver,
         solutions: Solutions,
@@ -150,5 +191,10 @@ class Subproblem:
         again.duals = again.duals[:, : solutions.duals.shape[1]]
         solutions.put(rows, again)
 
-    def failure(self, status: int, outcome: int, incoming: Floats) -> Failure:
-        return Failure(self.stage, status, self.stage.definition.outcomes[outcome], incoming)
+    def failure(self, status: int, outcome: int | Floats, incoming: Floats) -> Failure:
+        """`outcome` is a listed one's number, or the randoms' values."""
+        values = (
+            outcome if isinstance(outcome, np.ndarray) else self.stage.definition.outcomes[outcome]
+        )
+        whole = self.program if self.lazy is None else self.lazy.appended_to(self.program)
+        return Failure(self.stage, status, values, incoming, whole=whole)

@@ -18,7 +18,7 @@ from msplan.solvers.highs.files import write_lp
 
 
 def write_extensive(model: LoweredModel, path: Path) -> None:
-    reason = extensive.refusal(model, extensive.Options())
+    reason = extensive.refusal(model, extensive.ExtensiveOptions())
     if any(stage.reliabilities for stage in model.definition.stages):
         reason = "it cannot hold chance or buffered constraints"
     if reason is not None:

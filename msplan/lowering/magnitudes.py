@@ -176,7 +176,9 @@ class Magnitudes:
         symbols, implied = map(np.concatenate, zip(*found, strict=True))
         unknowns = np.where(self._is_input[symbols], self._unknown_of[symbols], -1)
         agreed = consensus(unknowns, implied, self._count)
-        return np.where(agreed > -np.inf, np.maximum(np.minimum(agreed, self._most), self._least), agreed)
+        return np.where(
+            agreed > -np.inf, np.maximum(np.minimum(agreed, self._most), self._least), agreed
+        )
 
     def _upward(self, known: Floats) -> tuple[Floats, list[Floats]]:
         """Each symbol's size, and for each layer its arguments' as [symbol, argument]."""

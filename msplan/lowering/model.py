@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from msplan.arrays import Floats, Ints
+from msplan.deadline import watched
 from msplan.lowering.analysis import symbol_ranges
 from msplan.lowering.convexity import Doubt, convexity_doubt
 from msplan.lowering.intervals import Range
 from msplan.lowering.local import for_local_solver
-from msplan.deadline import watched
-from msplan.model.tape import Op
 from msplan.lowering.scaling import Units, scaled
 from msplan.lowering.stage import LoweredStage, lower
 from msplan.model.definition import Block, ModelDefinition
 from msplan.model.labels import Axes
 from msplan.model.operand import Operand, fitted
+from msplan.model.tape import Op
 
 ROOT = -1
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Bools, Floats, Ints
 from msplan.lowering.magnitudes import Magnitudes, image
 from msplan.lowering.whole_tape import WholeTape
 from msplan.model import risk
@@ -21,6 +21,7 @@ from msplan.model.tape import Op
 # In bits. A typical variable becomes 32 and a typical cost term 1,024, so that the absolute part
 # of a tolerance is small beside them.
 _TYPICAL, _TYPICAL_COST = 5, 10
+TYPICAL_VALUE, TYPICAL_COST = 2.0**_TYPICAL, 2.0**_TYPICAL_COST
 _WIDEST_COSTS = 27  # The least cost term is raised to 1, unless that takes the median past this.
 _RESIDUE = 40  # A cost term this far below the median is rounding in the user's own arithmetic.
 
@@ -68,11 +69,16 @@ def scaled(
     return replace(definition, stages=tuple(stages), bound=bound), units
 
 
+def variable_units(stage: StageDefinition) -> Floats:
+    symbols = stage.tape.symbols(Op.VARIABLE)
+    return np.ones(len(symbols)) if stage.units is None else stage.units.symbols[symbols]
+
+
 def _exponent(sizes: Floats) -> Floats:
     return np.where(np.isfinite(sizes), np.floor(sizes + 0.5) - _TYPICAL, 0.0)
 
 
-def _symbol_units(whole: WholeTape, sizes: Magnitudes, is_whole: Ints) -> tuple[Floats, Floats]:
+def _symbol_units(whole: WholeTape, sizes: Magnitudes, is_whole: Bools) -> tuple[Floats, Floats]:
     """Of symbols, and of their arguments. A function of scaled arguments is itself scaled."""
     of_symbols = np.where(whole.decided & ~is_whole, _exponent(sizes.symbols), 0.0)
     of_arguments = np.zeros(whole.tape.arguments.shape[0])
@@ -89,7 +95,7 @@ def _symbol_units(whole: WholeTape, sizes: Magnitudes, is_whole: Ints) -> tuple[
     return np.exp2(of_symbols), np.exp2(of_arguments)
 
 
-def _row_units(whole: WholeTape, sizes: Magnitudes, of_symbols: Floats, is_whole: Ints) -> Floats:
+def _row_units(whole: WholeTape, sizes: Magnitudes, of_symbols: Floats, is_whole: Bools) -> Floats:
     """By a row's largest continuous term: a big M on a binary would hide the others."""
     continuous = sizes.rows.largest(np.where(is_whole, -np.inf, sizes.symbols))
     largest = np.where(continuous > -np.inf, continuous, sizes.rows.largest(np.log2(of_symbols)))

@@ -60,6 +60,18 @@ class LoweredStage:
         ends = np.cumsum([0, *(block.size for block in constraints)]).tolist()
         return {block: slice(*ends[at : at + 2]) for at, block in enumerate(constraints)}
 
+    def units(self, columns: int, rows: int) -> tuple[Floats, Floats, float]:
+        """Of the columns, rows and cost of `program`, or of one grown from it to this size."""
+        of_columns, of_rows = np.ones(columns), np.ones(rows)
+        if (units := self.definition.units) is None:
+            return of_columns, of_rows, 1.0
+        own = self.column_of[: len(units.symbols)]
+        of_columns[own[own >= 0]] = units.symbols[own >= 0]
+        for block, span in self.row_spans.items():
+            if block.span.stop <= len(units.rows):  # Else an extensive form added it.
+                of_rows[span] = units.rows[block.span]
+        return of_columns, of_rows, units.cost
+
     def column_names(self) -> list[str]:
         names = [f"column_{column}" for column in range(self.program.columns)]
         for blocks, side in (

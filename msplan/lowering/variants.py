@@ -1,7 +1,6 @@
 """Other programs made from a stage's: relaxed, without its cost, or with its state set free."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -42,22 +41,20 @@ def without_cost(program: Program) -> tuple[Program, Ints]:
     return bare, columns
 
 
-def in_own_unit(program: Program, table: Floats) -> tuple[Program, Floats, float]:
-    """A program and its outcomes with small costs raised to about 1, and their new unit.
-
-    Solvers take a tiny cost for none, even where it runs without limit.
-    """
-    span = program.varying.span
-    rates = [program.cost, program.weight, table[:, span("cost")], table[:, span("weight")]]
-    largest = max(np.abs(rate).max(initial=0) for rate in rates)
-    if program.nonlinear is not None or not 0 < largest < 1:
-        return program, table, 1.0
-    unit, table = 2.0 ** np.floor(np.log2(largest)), table.copy()
-    parts: tuple[Part, ...] = ("cost", "constant", "weight")
-    for part in parts:
-        table[:, span(part)] /= unit
-    scaled: dict[str, Any] = {part: getattr(program, part) / unit for part in parts}
-    return replace(program, **scaled), table, float(unit)
+def rescaled(program: Program, columns: Floats, rows: Floats, cost: float) -> Program:
+    """A linear or quadratic program with nothing varying, with each part times its factor."""
+    return replace(
+        program,
+        cost=program.cost * cost / columns,
+        constant=program.constant * cost,
+        weight=program.weight * cost,
+        factor=sparse.csr_array(program.factor * (1 / columns)),
+        matrix=sparse.csr_array(program.matrix * (1 / columns) * rows[:, None]),
+        row_lower=program.row_lower * rows,
+        row_upper=program.row_upper * rows,
+        lower=program.lower * columns,
+        upper=program.upper * columns,
+    )
 
 
 def with_free_state(program: Program, box: Range) -> Program:
@@ -108,4 +105,5 @@ def _with_leading_columns(program: Program, count: int) -> Program:
 
 def at_state(program: Program, state: Floats, outcome: Floats) -> Program:
     """One solve as a program that stands alone."""
-    return with_free_state(program.realise(outcome), Range(state, state))
+    integer = program.integer & (np.arange(program.columns) >= program.incoming)
+    return with_free_state(replace(program.realise(outcome), integer=integer), Range(state, state))

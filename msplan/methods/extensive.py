@@ -1,38 +1,44 @@
 """The method `extensive`: the whole scenario tree as one program. It referees the others."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.extensive_form import MEASURES, ExtensiveForm
 from msplan.core.failures import Failure
+from msplan.core.gap import relative_gap
 from msplan.core.method import ANOTHER_START, Job, Result
 from msplan.core.sample_paths import tree_size
 from msplan.errors import Error
+from msplan.interruptible import interruptible
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.residuals import residuals
 from msplan.lowering.stage import LoweredStage
 from msplan.lowering.starts import starting_at
+from msplan.model.definition import ModelDefinition
 from msplan.model.tape import Op
 from msplan.solvers.interface import Solutions, Status
 from msplan.solvers.stage_solver import StageSolver
+from msplan.tolerances import OPTIMAL_GAP, SIGNIFICANT
 
 MAX_SYMBOLS = 20_000_000
+_LONG_SYMBOLS = 5000  # Beyond this, building and presolving may outlast the deadline.
 
 
 @dataclass(frozen=True)
-class Options:
+class ExtensiveOptions:
     """There are none."""
 
 
-def refusal(model: LoweredModel, options: Options) -> str | None:
+def refusal(model: LoweredModel, options: ExtensiveOptions) -> str | None:
     definition = model.definition
     if model.graph.is_cyclic:
         return "the tree of a cyclic graph is infinite"
     if not all(type(definition.stages[node].risk) in MEASURES for node in definition.reachable):
         return "it takes only the risk measures CVaR, WorstCase and Entropic"
-    if tree_size(definition, [stage.tape.size for stage in definition.stages]) > MAX_SYMBOLS:
+    if _symbols(definition) > MAX_SYMBOLS:
         return (
             f"its tree of {definition.scenario_count:.3g} scenarios would have over "
             f"{MAX_SYMBOLS:,} variables and terms"
@@ -40,8 +46,21 @@ def refusal(model: LoweredModel, options: Options) -> str | None:
     return None
 
 
-def train(job: Job, options: Options, start: Floats | None = None) -> Result:
+def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> Result:
     """`start` is a guess at the first stage's variables, for a local solver."""
+    work = partial(_solve, job, start)
+    result = interruptible(work) if _symbols(job.model.definition) >= _LONG_SYMBOLS else work()
+    limit = job.monitor.record(lambda: result, bound=result.bound, objective=result.objective)
+    if job.model.doubt is None and result.objective is not None:
+        gap = np.inf if result.bound is None else relative_gap(result.bound, result.objective)
+        if gap > (job.gap or 0.0) + SIGNIFICANT:
+            result.status = limit if limit in ("time_limit", "interrupted") else "stalled"
+        elif gap > OPTIMAL_GAP and job.gap is not None:
+            result.status = "gap"
+    return result
+
+
+def _solve(job: Job, start: Floats | None) -> Result:
     model, form = job.model, ExtensiveForm(job.model)
     objective = bound = 0.0
     result = Result("optimal" if model.doubt is None else "local")
@@ -49,18 +68,18 @@ def train(job: Job, options: Options, start: Floats | None = None) -> Result:
         stage = form.lowered(node)
         initial = model.initial[model.links[ROOT].picks[node]]
         symbols = model.definition.stages[node].tape.symbols(Op.VARIABLE)
-        guessed = (
-            [] if start is None else [starting_at(stage.program, stage.column_of[symbols], start)]
-        )
-        for program in (*guessed, stage.program):
-            solver = StageSolver(program, stage.table, solver=job.solver)
+        programs = [stage.program]
+        if start is not None:
+            programs.insert(0, starting_at(stage.program, stage.column_of[symbols], start))
+        for program in programs:
+            solver = StageSolver(program, stage.table, solver=job.solver, gap=job.gap or 0.0)
             solutions = solver.solve_all(initial, wants_solution=True)
             if not solutions.status.any():
                 break
-        for at in np.flatnonzero(solutions.status)[:1]:
-            raise _error(
-                Failure(stage, solutions.status[at], stage.definition.outcomes[at], initial)
-            )
+        else:
+            at = np.flatnonzero(solutions.status)[0]
+            outcome = stage.definition.outcomes[at]
+            raise _error(Failure(stage, solutions.status[at], outcome, initial))
         objective += float(probabilities @ solutions.objective)
         bound += float(probabilities @ solutions.bound)
         if model.doubt is not None or stage.program.nonlinear is not None:
@@ -70,9 +89,14 @@ def train(job: Job, options: Options, start: Floats | None = None) -> Result:
         result.decision = np.where(stage.definition.integer[symbols], decision.round(), decision)
     if model.doubt is not None:
         result.notes.append(ANOTHER_START)
-    result.objective, result.bound = objective, bound if model.doubt is None else None
-    job.monitor.record(lambda: result, bound=result.bound, objective=objective)
+    elif bound > -np.inf:
+        result.bound = min(bound, objective)
+    result.objective = objective
     return result
+
+
+def _symbols(definition: ModelDefinition) -> float:
+    return tree_size(definition, [stage.tape.size for stage in definition.stages])
 
 
 def _note_residuals(result: Result, stage: LoweredStage, solutions: Solutions) -> None:

@@ -26,6 +26,13 @@ def method_named(name: Any) -> Method:
     return getattr(import_module(module), attribute)
 
 
+def as_solved_by(name: str, model: LoweredModel) -> LoweredModel:
+    """The model, scaled or not, in which this method's stages are solved."""
+    if name not in HOMES or not method_named(name).is_scaled:
+        return model.original
+    return model.scaled() if model is model.original else model
+
+
 def options_for(name: str, given: Mapping[str, Any]) -> Any:
     options = method_named(name).options
     return options(**read_settings(options, given, f"The method {name}", "option", _OF_TRAINING))

@@ -41,13 +41,13 @@ class Check(text.Summarised):
 
 def check(model: Model, seed: int = 0) -> Check:
     """Look a model over. A mistake in it, or no method that fits, raises an `ms.Error`."""
-    lowered = LoweredModel(define(model, seed))
+    lowered = LoweredModel(define(model, seed)).scaled()
     method, reason = registry.choose(lowered, {})
     doubts = {doubt.line: doubt.reason for doubt in reversed(lowered.doubts.values()) if doubt}
     warnings = [f"{line}: {why}. A solution will be local." for line, why in doubts.items()]
     warnings += filter(None, [diagnostics.scaling_warning(lowered)])
     warnings += diagnostics.structure_warnings(lowered)
-    ranges = {k: (a.size, b.size) for k, (a, b) in diagnostics.number_ranges(lowered).items()}
+    ranges = diagnostics.number_ranges(lowered.original)
     return Check(
         _stages(lowered), ranges, lowered.definition.scenario_count, method, reason, warnings
     )
@@ -62,6 +62,8 @@ def _stages(model: LoweredModel) -> pd.DataFrame:
     rows = []
     for node, stage in model.stages.items():
         factor = curvatures.factors[by_node[node].name] if node in by_node else np.empty((0, 0))
+        if len(factor):
+            factor = factor * model.units.cost**0.5 / model.outgoing_units(node)
         strengths = np.linalg.eigvalsh(factor.T @ factor).clip(0) if len(factor) else np.zeros(1)
         rows.append(
             {

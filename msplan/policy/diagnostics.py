@@ -1,7 +1,6 @@
 """Trouble that can be seen in a model before it is trained."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +10,9 @@ from msplan.lowering.model import LoweredModel
 from msplan.lowering.program import Part
 from msplan.lowering.stage import LoweredStage
 from msplan.model.definition import Block, StageDefinition
+from msplan.model.tape import Op
 
-_HUGE, _WIDEST = 1e8, 1e11
+_WIDEST = 1e6
 _KINDS: dict[str, tuple[Part, ...]] = {
     "costs": ("cost",),
     "coefficients": ("matrix",),
@@ -21,56 +21,45 @@ _KINDS: dict[str, tuple[Part, ...]] = {
 }
 
 
-class Extreme(NamedTuple):
-    size: float
-    stage: LoweredStage
-    part: Part
-    position: int
-
-    def where(self) -> str:
-        stage, at = self.stage, self.position
-        if self.part == "matrix":
-            matrix = stage.program.matrix
-            row = stage.row_names()[np.searchsorted(matrix.indptr, at, "right") - 1]
-            name = f"{stage.column_names()[matrix.indices[at]]} in row {row}"
-        elif self.part.startswith("row"):
-            name = f"row {stage.row_names()[at]}"
-        else:
-            name = stage.column_names()[at]
-        return f"{self.size:.3g} at {name}, {stage.definition.title}"
-
-
-def number_ranges(model: LoweredModel) -> dict[str, tuple[Extreme, Extreme]]:
+def number_ranges(model: LoweredModel) -> dict[str, tuple[float, float]]:
     """The smallest and the largest magnitude of each kind, zeros and infinities aside."""
     ranges = {}
     for kind, parts in _KINDS.items():
-        found = [x for s in model.stages.values() for part in parts for x in _extremes(s, part)]
-        if found:
-            ranges[kind] = min(found, key=lambda x: x.size), max(found, key=lambda x: x.size)
+        sizes = np.concatenate([_sizes(s, part) for s in model.stages.values() for part in parts])
+        if len(real := sizes[(sizes > 0) & (sizes < np.inf)]):
+            ranges[kind] = float(real.min()), float(real.max())
     return ranges
 
 
-def _extremes(stage: LoweredStage, part: Part) -> Iterator[Extreme]:
+def _sizes(stage: LoweredStage, part: Part) -> Floats:
     program = stage.program
     sizes: Floats = np.abs(program.matrix.data if part == "matrix" else getattr(program, part))
     if len(varying := program.varying.at(part)):
         sizes[varying] = np.abs(stage.table[:, program.varying.span(part)]).max(axis=0)
-    if len(real := np.flatnonzero((sizes > 0) & (sizes < np.inf))):
-        for at in (real[sizes[real].argmin()], real[sizes[real].argmax()]):
-            yield Extreme(float(sizes[at]), stage, part, int(at))
+    return sizes
 
 
 def scaling_warning(model: LoweredModel) -> str | None:
-    for kind, (least, most) in number_ranges(model).items():
-        wide = kind in ("costs", "coefficients") and most.size > _WIDEST * least.size
-        if wide or most.size >= _HUGE:
-            extent = f"run from {least.where()} to" if wide else "reach"
-            return (
-                f"Poor scaling: the {kind} {extent} {most.where()}. Solvers lose digits on such "
-                "numbers. Choose larger units or a smaller penalty, so that most lie between "
-                "0.001 and 1,000,000."
-            )
-    return None
+    """Of a scaled model: a cost so far above the others that no choice of units would help."""
+    if model is model.original:
+        return None
+    stages = [model.definition.stages[node] for node in model.definition.reachable]
+    costs = [np.abs(s.cost.data) * (s.tape.ops[s.cost.indices] == Op.VARIABLE) for s in stages]
+    every = np.concatenate(costs)
+    if not every.any() or every.max() < _WIDEST * np.quantile(
+        every[every > 0], 0.5, method="lower"
+    ):
+        return None
+    number = int(np.argmax([own.max(initial=0) for own in costs]))
+    stage = model.original.definition.stages[model.definition.reachable[number]]
+    entry = costs[number].argmax()
+    symbol = stage.cost.indices[entry]
+    block = next(block for block in stage.variables if symbol in block.indices)
+    return (
+        f"Poor scaling: the costs reach {abs(stage.cost.data[entry]):.3g} at "
+        f"{block.element_names()[symbol - block.first]}, {stage.title}, which outweighs a typical "
+        "cost a millionfold in any units. If that is a penalty, a smaller one is easier to solve."
+    )
 
 
 def structure_warnings(model: LoweredModel) -> list[str]:

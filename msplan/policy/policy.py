@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from msplan.arrays import Floats
-from msplan.core.decision_rule import DecisionRule, Stuck
-from msplan.core.extensive_form import ExtensiveForm
 from msplan.errors import InputError
-from msplan.lowering.model import ROOT, LoweredModel
-from msplan.model.definition import Block
+from msplan.lowering.model import LoweredModel
 from msplan.model.model import Model, define
-from msplan.policy import inputs, storing, text
+from msplan.policy import inputs, text
+from msplan.policy.trained import NO_PLAN, TrainedModel
+from msplan.runs.folder import Folder, load_run, require_same_model, save_run
 from msplan.runs.run import Run
-from msplan.tolerances import ROUNDING
 
 
 class Policy(text.Summarised):
@@ -24,8 +22,7 @@ class Policy(text.Summarised):
 
     def __init__(self, run: Run, lowered: LoweredModel | None = None) -> None:
         self._run = run
-        self._model = lowered or LoweredModel(run.definition)
-        self._lookahead = ExtensiveForm(self._model)
+        self._trained = TrainedModel(run, lowered)
 
     @property
     def method(self) -> str:
@@ -75,12 +72,8 @@ class Policy(text.Summarised):
     @property
     def gap(self) -> float | None:
         """The distance from `bound` to `objective`, relative to the larger."""
-        return self._gap_to(self._run.result.objective)
-
-    def _gap_to(self, cost: float | None) -> float | None:
-        if (bound := self._run.result.bound) is None or cost is None:
-            return None
-        return max(cost - bound, 0.0) / max(abs(cost), abs(bound), 1e-9)
+        cost = self._run.result.objective
+        return None if cost is None else self._trained.gap_to(cost)
 
     def _signed(self, cost: float | None) -> float | None:
         return None if cost is None else self._run.definition.sign * float(cost) + 0.0
@@ -100,26 +93,10 @@ class Policy(text.Summarised):
         empty: dict[str, list] = {"iteration": [], "seconds": [], "bound": []}
         return pd.DataFrame(self._run.log or empty, dtype=float).astype({"iteration": int})
 
-    @cached_property
+    @property
     def first_stage(self) -> dict[str, Floats]:
         """Every variable and outgoing state; with a row an outcome if that stage has several."""
-        model, decided = self._model, []
-        for node, _ in model.graph.root:
-            outcomes = model.definition.stages[node].outcomes
-            initial = np.tile(model.initial[model.links[ROOT].picks[node]], (len(outcomes), 1))
-            decided.append((len(outcomes), self._decisions(node, initial, outcomes)))
-        shapes = {name: x.shape[1:] for _, named in decided for name, x in named.items()}
-        joined = {
-            name: np.concatenate(
-                [
-                    named[name] if name in named and named[name].shape[1:] == shape
-                    else np.full((count, *shape), np.nan)
-                    for count, named in decided
-                ]
-            )
-            for name, shape in shapes.items()
-        }  # fmt: skip
-        return {name: x[0, ...] if len(x) == 1 else x for name, x in joined.items()}
+        return self._trained.first_stage
 
     def decide(
         self,
@@ -140,7 +117,7 @@ class Policy(text.Summarised):
         blocks = stage.incoming if t == 0 else [replace(b, initial=None) for b in stage.incoming]
         incoming = inputs.read_state(definition, blocks, state, stage.title)
         outcomes = inputs.read_outcome(stage, incoming, outcome)
-        decided = self._decisions(node, incoming[None], outcomes[None])
+        decided = self._trained.decisions(node, incoming[None], outcomes[None])
         return {name: values[0, ...] for name, values in decided.items()}
 
     def cost_to_go(
@@ -152,8 +129,8 @@ class Policy(text.Summarised):
         """
         definition = self._run.definition
         node = inputs.node_at(definition, t, regime)
-        stage, symbols = definition.stages[node], self._model.links[node].symbols
-        if not self._model.children(node):
+        stage, symbols = definition.stages[node], self._trained.model.links[node].symbols
+        if not self._trained.model.children(node):
             return 0.0
         if node not in self._run.result.costs_to_go:
             raise InputError(f"The method {self.method} makes no cuts. Train with sddp or dasc.")
@@ -163,65 +140,11 @@ class Policy(text.Summarised):
         values[places] = inputs.read_state(definition, blocks, state, stage.title)
         return definition.sign * self._run.result.costs_to_go[node].value(values[symbols]) + 0.0
 
-    def _decisions(self, node: int, incoming: Floats, outcomes: Floats) -> dict[str, Floats]:
-        stage, result = self._run.definition.stages[node], self._run.result
-        if result.decision is not None and node == self._model.graph.root[0][0]:
-            # The stored decision answers only the state and outcome that it was made for.
-            usual = np.allclose(incoming, self._model.initial) and np.allclose(
-                outcomes, stage.outcomes
-            )
-            if not usual and self.method != "extensive":
-                raise InputError(
-                    "This policy's first stage is fixed. Train again to change its data."
-                )
-            result = result if usual else replace(result, decision=None)
-        rule = DecisionRule(self._model, result, self._run.settings["solver"], 0, self._lookahead)
-        try:
-            symbols = rule.decide(node, incoming, outcomes, None).symbols
-        except Stuck as stuck:
-            raise stuck.failure.error() from None
-        symbols = np.where(np.abs(symbols) < ROUNDING, 0.0, symbols)
-        return {
-            block.name: symbols[block.span].T.reshape(len(incoming), *block.shape) + 0.0
-            for block in stage.variables
-        }
-
-    def save(self, folder: storing.Folder, *, overwrite: bool = False) -> None:
+    def save(self, folder: Folder, *, overwrite: bool = False) -> None:
         """Write a run folder that `ms.load` opens. An existing run is kept unless `overwrite`."""
-        with storing.writer(folder, overwrite=overwrite) as writer:
-            writer.write(self._run)
-
-    @property
-    def _first_stage_weights(self) -> Floats:
-        stages = self._model.definition.stages
-        return np.concatenate([p * stages[n].probabilities for n, p in self._model.graph.root])
-
-    def _first_stage_means(self) -> list[tuple[Block, Floats]]:
-        """For showing: over that stage's outcomes, with what is within the solvers' tolerance of
-        zero as zero."""
-        stages, weights = self._model.definition.stages, self._first_stage_weights
-        blocks = {b.name: b for node, _ in self._model.graph.root for b in stages[node].variables}
-        means = {
-            name: np.tensordot(weights, values, 1) if len(weights) > 1 else values
-            for name, values in self.first_stage.items()
-        }
-        sizes = {name: np.nanmax(np.abs(mean), initial=1) for name, mean in means.items()}
-        # Capped, since one array may hold money and the next one shares.
-        shared = min(max(sizes.values(), default=1), 1000)
-        return [
-            (blocks[name], np.where(np.abs(mean) < 1e-9 * max(sizes[name], shared), 0.0, mean))
-            for name, mean in means.items()
-        ]
-
-    def _first_stage_facts(self, most: int = 12) -> text.Facts:
-        means = self._first_stage_means()
-        facts = [(block.name, text.values(mean, block.labels)) for block, mean in means[:most]]
-        left = len(means) - most
-        return facts + [("...", f"and {left:,} more")] * (left > 0)
-
-    def _first_stage_title(self) -> str:
-        count = len(self._first_stage_weights)
-        return "First stage" + f", as a mean over its {count:,} outcomes" * (count > 1)
+        if not self._trained.has_plan:
+            raise InputError(NO_PLAN)
+        save_run(self._run, folder, overwrite=overwrite)
 
     def _summary(self) -> tuple[str, text.Facts, list[str]]:
         result, definition = self._run.result, self._run.definition
@@ -235,15 +158,9 @@ class Policy(text.Summarised):
         if self.objective is not None:
             facts.append((value, text.estimate(self.objective, self.interval)))
         if self.gap is not None:
-            ends = [text.percent(self._gap_to(end) or 0.0) for end in result.interval or ()]
-            facts.append(
-                (
-                    "gap",
-                    text.percent(self.gap) + " (95%: {} to {})".format(*ends)
-                    if ends
-                    else text.percent(self.gap),
-                )
-            )
+            ends = [text.percent(self._trained.gap_to(end) or 0.0) for end in result.interval or ()]
+            interval = f" (95%: {ends[0]} to {ends[1]})" if ends else ""
+            facts.append(("gap", text.percent(self.gap) + interval))
         facts.append(("iterations", f"{self.iterations:,} in {self.seconds:,.2f} s"))
         facts += text.details(result.details)
         title = f"Policy by {self.method}" + (
@@ -252,14 +169,19 @@ class Policy(text.Summarised):
         return title, facts, [*filter(None, [result.details.get("message")]), *self.notes]
 
 
-def load(folder: storing.Folder, model: Model | None = None) -> Policy:
+def trained(policy: Policy) -> TrainedModel:
+    """The door to a policy's internals for the other rooms. It is no part of the public API."""
+    return policy._trained
+
+
+def load(folder: Folder, model: Model | None = None) -> Policy:
     """Open a saved run. That runs no code from it.
 
     Give the `model` again only to draw fresh samples from your own `draw` functions.
     """
-    run = storing.read(folder)
+    run = load_run(folder)
     if model is not None:
         definition = define(model, run.settings["seed"])
-        storing.require_same_model(run.definition, definition, "Give the same file and settings.")
+        require_same_model(run.definition, definition, "Give the same file and settings.")
         run = replace(run, definition=definition)
     return Policy(run)

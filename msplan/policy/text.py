@@ -98,6 +98,10 @@ def markup(title: str, facts: Facts, notes: Iterable[str] = ()) -> str:
     return f"<p><b>{html.escape(title)}</b></p><table>{rows}</table>{paragraphs}"
 
 
+class Caution(str):
+    """A note that a reader must not miss."""
+
+
 class Summarised:
     """Prints as its `_summary`, in a terminal and in a notebook."""
 
@@ -110,3 +114,7 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return markup(*self._summary())
+
+
+def summary_of(shown: Summarised) -> tuple[str, Facts, list[str]]:
+    return shown._summary()

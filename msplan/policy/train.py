@@ -3,21 +3,23 @@
 import logging
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import fields, replace
 from typing import Any
 
 from msplan.core.method import Job, Result
 from msplan.deadline import Deadline, Stopped
-from msplan.errors import Error, InputError, warn
+from msplan.errors import InputError, warn
 from msplan.lowering.model import LoweredModel
 from msplan.methods import registry
+from msplan.model.definition import ModelDefinition
 from msplan.model.model import Model, define
 from msplan.parallel import open_executor
-from msplan.policy import storing
 from msplan.policy.diagnostics import scaling_warning
+from msplan.policy.failed_stage import saving_failed_stage
 from msplan.policy.monitor import Monitor, Row, stopping_on_signals
 from msplan.policy.policy import Policy
-from msplan.policy.tiny_costs import allowing_for_tiny_costs
+from msplan.policy.trained import NO_PLAN
+from msplan.runs.folder import Folder, RunWriter, require_same_model
 from msplan.runs.run import Run
 from msplan.settings import positive, whole
 from msplan.solvers.names import SOLVERS
@@ -38,7 +40,7 @@ def train(
     solver: str = "auto",
     *,
     scheduler: str | None = None,
-    out: storing.Folder | None = None,
+    out: Folder | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: Callable[[Row], None] | None = None,
@@ -59,49 +61,53 @@ def train(
     if resume and (out is None or overwrite):
         raise InputError("To resume, give the run's folder as out, and leave overwrite off.")
     with stopping_on_signals(deadline, saves=out is not None), deadline, ExitStack() as stack:
-        writer = saved = None
+        writer = saved = lowered = None
         if out is not None:
-            writer = stack.enter_context(storing.writer(out, overwrite=overwrite, resume=resume))
+            writer = stack.enter_context(RunWriter(out, overwrite=overwrite, resume=resume))
             saved = writer.existing() if resume else None
         if saved is not None:
             _logger.info("Resuming %s after iteration %s.", out, f"{len(saved.log):,}")
             method, method_options = _as_before(saved, method, method_options)
             kept = ("seed", "reason")
             settings |= {name: saved.settings[name] for name in kept if name in saved.settings}
+        if method != "auto":
+            registry.options_for(method, method_options)  # A slip need not wait for a large model.
         executor = stack.enter_context(open_executor(workers, scheduler))
-        lowered, method, options = _prepare(model, method, method_options, settings)
-        definition, log = lowered.definition, list(saved.log) if saved else []
-        if saved is not None:
-            remedy = "Resume with the model and settings as they were, or train a new run."
-            storing.require_same_model(saved.definition, definition, remedy)
+        definition, log = define(model, settings["seed"]), list(saved.log) if saved else []
 
         def run_with(result: Result) -> Run:
+            result = result if lowered is None else result.in_users_units(lowered)
             return Run(definition, method, settings, log, result)
 
-        monitor = Monitor(
-            log,
-            definition.sign,
-            deadline,
-            iterations=iterations,
-            show=progress,
-            save=(lambda result: writer.write(run_with(result))) if writer else None,
-        )
-        job = Job(
-            lowered,
-            monitor,
-            executor,
-            stops_itself=iterations is None or gap is not None,
-            resumed=saved.result if saved else None,
-            **{name: settings[name] for name in _JOB_SETTINGS},
-        )
         try:
-            result = registry.method_named(method).train(job, options)
+            lowered, method, options = _prepare(definition, method, method_options, settings)
+            definition = lowered.original.definition
+            if saved is not None:
+                remedy = "Resume with the model and settings as they were, or train a new run."
+                require_same_model(saved.definition, definition, remedy)
+            monitor = Monitor(
+                log,
+                definition.sign * lowered.units.cost,
+                deadline,
+                iterations=iterations,
+                show=progress,
+                save=(lambda result: writer.write(run_with(result))) if writer else None,
+            )
+            job = Job(
+                lowered,
+                monitor,
+                executor,
+                stops_itself=iterations is None or gap is not None,
+                resumed=saved.result.in_scaled_units(lowered) if saved else None,
+                **{name: settings[name] for name in _JOB_SETTINGS},
+            )
+            with saving_failed_stage(out):
+                run = run_with(registry.method_named(method).train(job, options))
         except Stopped as stop:
-            result = Result(stop.reason)
-        except Error as error:
-            storing.save_failed_stage(error, out)
-            raise
-        run = run_with(allowing_for_tiny_costs(lowered, result, solver))
+            # Nothing was gained, so the folder stays as it was.
+            if saved is not None:
+                return Policy(replace(saved, result=replace(saved.result, status=stop.reason)))
+            return Policy(run_with(Result(stop.reason, notes=[NO_PLAN])), lowered)
         if writer is not None:
             writer.write(run)
     if run.result.status == "infeasible":
@@ -130,26 +136,26 @@ def _checked(
 
 
 def _prepare(
-    model: Model, name: str, given: dict[str, Any], settings: dict[str, Any]
+    definition: ModelDefinition, name: str, given: dict[str, Any], settings: dict[str, Any]
 ) -> tuple[LoweredModel, str, Any]:
     """The lowered model, and the method that will train it with its options."""
-    if name != "auto":
-        registry.options_for(name, given)  # A misspelt option should not wait for a large model.
-    lowered = LoweredModel(define(model, settings["seed"]))
+    lowered = LoweredModel(definition)
     if name == "auto":
+        lowered = lowered.scaled()
         name, settings["reason"] = registry.choose(lowered, given)
         _logger.info("Picked %s: %s.", name, settings["reason"])
     method, options = registry.method_named(name), registry.options_for(name, given)
     for setting, default in (("gap", None), ("forward_paths", 1)):
         if settings[setting] != default and setting not in method.takes:
             raise InputError(f"The method {name} has no use for {setting}. Leave it out.")
-    if method.rewrite is not None:
-        rewritten = method.rewrite(lowered.definition, options)
-        lowered = lowered if rewritten is lowered.definition else LoweredModel(rewritten)
+    if method.rewrite and (rewritten := method.rewrite(definition, options)) is not definition:
+        lowered = LoweredModel(rewritten)
+    lowered = registry.as_solved_by(name, lowered)
     registry.require_fit(name, lowered, options)
     if (trouble := scaling_warning(lowered)) is not None:
         warn(trouble)
-    settings["options"] = asdict(options)
+    saved = (one.name for one in fields(options) if one.metadata.get("is_saved", True))
+    settings["options"] = {name: getattr(options, name) for name in saved}
     return lowered, name, options
 
 
@@ -158,11 +164,12 @@ def _as_before(saved: Run, method: str, given: dict[str, Any]) -> tuple[str, dic
         raise InputError(f"The run was trained by {saved.method}, so {method} cannot resume it.")
     before = saved.settings["options"]
     options = before | {name.replace("-", "_"): value for name, value in given.items()}
-    old, new = (asdict(registry.options_for(saved.method, x)) for x in (before, options))
-    for name in new:
-        if old[name] != new[name] and not name.startswith("stall"):
+    old, new = (registry.options_for(saved.method, x) for x in (before, options))
+    for one in fields(new):
+        was = getattr(old, one.name)
+        if was != getattr(new, one.name) and not one.metadata.get("is_changeable"):
             raise InputError(
-                f"The run was trained with {name}={old[name]}, which resuming cannot change. "
+                f"The run was trained with {one.name}={was}, which resuming cannot change. "
                 "Leave the option out, or train a new run."
             )
     return saved.method, options

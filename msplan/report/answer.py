@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
+from msplan.policy.text import Caution
 from msplan.report.certainty import Value, gap_of, simulated_value, training_estimate, value_of
 from msplan.report.study import Study, is_sampled
 from msplan.report.wording import amount, probability
@@ -117,7 +118,7 @@ def _with_bound(study: Study, value: Value | None) -> Iterator[str]:
             yield from _from_training(policy, value)
     if is_estimate and is_sampled(definition):
         yield "That bound need not hold for new outcomes, so no gap is claimed."
-    if policy._run.settings.get("options", {}).get("assume_convex"):
+    if trained(policy).run.settings.get("options", {}).get("assume_convex"):
         yield "The bound holds only if the model is convex, which was assumed and not checked."
 
 
@@ -137,11 +138,14 @@ def _without_bound(policy: Policy) -> Iterator[str]:
             "not known to be convex, so there may be one elsewhere."
         )
     elif policy.status == "optimal":
-        where = " on the training sample" * is_sampled(policy._run.definition)
+        where = " on the training sample" * is_sampled(trained(policy).definition)
         yield f"The method found it optimal{where}, to its tolerance, but gives no separate bound."
     elif policy.status != "infeasible":
         yield "There is no bound, so nothing shows how near the best plan this one is."
-        if any(s.reliabilities for s in policy._run.definition.stages) or policy._model.doubt:
+        if (
+            any(s.reliabilities for s in trained(policy).definition.stages)
+            or trained(policy).model.doubt
+        ):
             yield "The model is not known to be convex, so at best this is a local solution."
 
 
@@ -167,7 +171,7 @@ def cautions(study: Study, policy: Policy, result: Simulation | None) -> Iterato
     if study.failure:
         yield f"The simulation failed, so its figures are missing. {study.failure}"
     if result is not None:
-        yield from (note for note in result.notes if "flatter" in note)
+        yield from (note for note in result.notes if isinstance(note, Caution))
         yield from (one.shortfall for one in result.reliability.values() if one.shortfall)
 
 

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.report import wording
 from msplan.report.study import is_sampled
 from msplan.simulation.result import Simulation
-
-_CLOSED = 1e-6  # A gap this small is the solvers' rounding.
+from msplan.tolerances import SIGNIFICANT
 
 
 @dataclass(frozen=True)
@@ -60,25 +59,25 @@ def simulated_value(result: Simulation) -> Value:
 
 def training_estimate(policy: Policy) -> Value | None:
     mean, ends = policy.objective, policy.interval
-    if mean is None or ends is None or not policy._run.definition.is_risk_neutral:
+    if mean is None or ends is None or not trained(policy).definition.is_risk_neutral:
         return None
     return Value(mean, "estimate", "a sample drawn at the end of training", ends)
 
 
 def value_of(policy: Policy, result: Simulation | None) -> Value | None:
-    definition, trained, ends = policy._run.definition, policy.objective, policy.interval
+    definition, objective, ends = trained(policy).definition, policy.objective, policy.interval
     averse, simulated = not definition.is_risk_neutral, simulated_value(result) if result else None
     if result and simulated and simulated.basis != "estimate":
         if averse and result.risk_adjusted is not None:
             return Value(result.risk_adjusted, simulated.basis, simulated.source, None, True)
         return simulated
-    if trained is None:
+    if objective is None:
         return simulated
     if ends is None and policy.bound is not None and not is_sampled(definition):
-        return Value(trained, "exact", "every path", None, averse)
+        return Value(objective, "exact", "every path", None, averse)
     if (estimate := training_estimate(policy)) is not None:
         # A two-stage method often ends on a far larger sample than the report draws.
-        is_stored = policy._run.result.decision is not None
+        is_stored = trained(policy).result.decision is not None
         if simulated is None or (is_stored and estimate.width < simulated.width):
             return estimate
     return simulated
@@ -86,8 +85,9 @@ def value_of(policy: Policy, result: Simulation | None) -> Value | None:
 
 @dataclass(frozen=True)
 class Gap:
-    """The most by which another plan can beat this one: as a share of its value, where that
-    means something. `is_mostly_noise` if sampling error is the larger part."""
+    """The most by which another plan can beat this one: as in `Policy.gap`.
+
+    `is_mostly_noise` if sampling error is the larger part."""
 
     shown: str
     is_closed: bool
@@ -96,17 +96,15 @@ class Gap:
 
 def gap_of(policy: Policy, value: Value | None) -> Gap | None:
     """None unless the value and the bound measure the same thing."""
-    definition, bound = policy._run.definition, policy._run.result.bound
+    definition, bound = trained(policy).definition, trained(policy).result.bound
     if value is None or value.basis == "table" or bound is None or not math.isfinite(bound):
         return None
     is_estimate = value.basis == "estimate"
     if is_estimate and (is_sampled(definition) or not definition.is_risk_neutral or not value.ends):
         return None
     worst = max(definition.sign * end for end in value.ends or [value.mean])
-    distance = worst - bound
-    if distance <= max(_CLOSED * abs(bound), 1e-9):
+    gap = trained(policy).gap_to(worst) or 0.0
+    if gap <= SIGNIFICANT:
         # An interval wholly beyond the bound is an unlucky sample, and proves nothing.
         return None if is_estimate else Gap("None", True, False)
-    is_relative = worst * bound > 0 and distance < abs(worst)
-    shown = wording.share(distance / abs(worst)) if is_relative else wording.amount(distance)
-    return Gap(shown, False, value.width >= distance)
+    return Gap(wording.share(gap), False, value.width >= worst - bound)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msplan.policy import text
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.report.study import FAILED_SOLVE, Study
 from msplan.report.wording import some
 
@@ -45,7 +45,7 @@ def decision(study: Study) -> Decision | None:
     arrays = {name: part for name, part in every.items() if not name or part.any(axis=None)}
     heads = list(columns) if study.comparison is not None else [""]
     tables = [_table(name, part, heads) for name, part in list(arrays.items())[:_MOST_ARRAYS]]
-    outcomes, remarks = len(study.policy._first_stage_weights), []
+    outcomes, remarks = len(trained(study.policy).first_stage_weights), []
     if outcomes > 1:
         remarks.append(
             f"The first stage sees one of {outcomes:,} outcomes before it decides, so these are "
@@ -66,7 +66,7 @@ def _means(policy: Policy) -> pd.Series:
     """By array and label. The scalars are the array with no name."""
     found = {
         (block.name, label) if block.shape else ("", block.name): mean
-        for block, means in policy._first_stage_means()
+        for block, means in trained(policy).first_stage_means()
         for label, mean in zip(block.labels, means.ravel(), strict=True)
     }
     return pd.Series(found, dtype=float)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.report import drawing, fans, lattice, progress, slices, totals
 from msplan.report.drawing import Chart
 from msplan.report.spreads import Spreads, spreads_of
@@ -79,6 +79,8 @@ def _why_no_prices(study: Study) -> list[Chart | str]:
             "The named constraints have no duals here. A stage with integer variables has none, "
             "and nor has a first stage whose decision is stored."
         ]
-    if study.policy._run.result.costs_to_go and not any(stage.integer.any() for stage in stages):
+    if trained(study.policy).result.costs_to_go and not any(
+        stage.integer.any() for stage in stages
+    ):
         return ["To see a constraint's marginal values here, give it a `name=` in the model."]
     return []

@@ -12,7 +12,7 @@ from msplan.errors import InputError, warn
 from msplan.files import replacing
 from msplan.model.risk import to_text
 from msplan.policy import text
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.report.answer import Answer, answer
 from msplan.report.decision import Decision, decision
 from msplan.report.drawing import Chart
@@ -178,12 +178,12 @@ def _figure(chart: Chart) -> str:
 def _about(study: Study, said: Answer) -> Iterator[str]:
     blocks = []
     for name, policy in study.policies.items():
-        title, facts, _ = policy._summary()
+        title, facts, _ = text.summary_of(policy)
         facts = [("method", policy.method)] * bool(study.comparison) + facts
         blocks.append((title if study.comparison is None else name, facts))
     if study.comparison is None:
         blocks.append(("Model", _model_facts(study)))
-        blocks += [result._summary()[:2] for result in study.simulations.values()]
+        blocks += [text.summary_of(result)[:2] for result in study.simulations.values()]
     yield '<div class="about">'
     yield from (f"<div>{_tag('h3', t)}{_table([], facts, 'facts')}</div>" for t, facts in blocks)
     yield "</div>"
@@ -214,4 +214,4 @@ def _model_facts(study: Study) -> text.Facts:
     ]
     if not definition.is_risk_neutral:
         facts.append(("risk measure", some(list({to_text(s.risk): 0 for s in stages}), 3)))
-    return [*facts, ("training seed", str(study.policy._run.settings["seed"]))]
+    return [*facts, ("training seed", str(trained(study.policy).run.settings["seed"]))]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, INK, ORANGE, Chart, Panel, Trace, dots, line
 from msplan.report.study import Study
@@ -46,7 +46,7 @@ def charts(study: Study) -> Iterator[Chart | str]:
     if study.comparison is not None and len(study.comparison.levels):
         yield from filter(None, (_distance(study, by) for by in _AXES))
     yield from filter(None, (_watched(logs, name) for name in _WATCHED))
-    if study.comparison is None and study.policy._run.result.decision is not None:
+    if study.comparison is None and trained(study.policy).result.decision is not None:
         yield from _unlogged(study)
 
 

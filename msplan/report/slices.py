@@ -7,7 +7,7 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, MUTED, ORANGE, Chart, Panel, line
 from msplan.report.study import Study
@@ -45,7 +45,9 @@ class Visits:
 
 def charts(study: Study) -> Iterator[Chart]:
     policies = {
-        n: p for n, p in study.policies.items() if n in study.traces and p._run.result.costs_to_go
+        n: p
+        for n, p in study.policies.items()
+        if n in study.traces and trained(p).result.costs_to_go
     }
     if not policies:
         return
@@ -87,8 +89,8 @@ def charts(study: Study) -> Iterator[Chart]:
 def _nodes(policy: Policy, trace: Simulation) -> list[int]:
     """At a few stages, the node with cuts that most paths visit."""
     costs_to_go, graph, visits = (
-        policy._run.result.costs_to_go,
-        policy._model.graph,
+        trained(policy).result.costs_to_go,
+        trained(policy).model.graph,
         dict[int, int](),
     )
     for entry in trace._records.entries:
@@ -103,21 +105,24 @@ def _nodes(policy: Policy, trace: Simulation) -> list[int]:
 def _names(policy: Policy, node: int) -> list[str]:
     named = {
         symbol: name
-        for block in policy._run.definition.stages[node].outgoing.values()
+        for block in trained(policy).definition.stages[node].outgoing.values()
         for symbol, name in zip(block.indices, block.element_names(), strict=True)
     }
-    return [named[symbol] for symbol in policy._model.links[node].symbols]
+    return [named[symbol] for symbol in trained(policy).model.links[node].symbols]
 
 
 def _passes(policy: Policy, visits: Visits) -> bool:
     return (
-        visits.node in policy._run.result.costs_to_go
+        visits.node in trained(policy).result.costs_to_go
         and _names(policy, visits.node) == visits.names
     )
 
 
 def _visits(policy: Policy, trace: Simulation, node: int) -> Visits:
-    stage, symbols = policy._run.definition.stages[node], policy._model.links[node].symbols
+    stage, symbols = (
+        trained(policy).definition.stages[node],
+        trained(policy).model.links[node].symbols,
+    )
     recorded = np.concatenate([block.indices for block in stage.variables])
     line_of = dict(zip(recorded.tolist(), range(len(recorded)), strict=True))
     lines = [line_of[symbol] for symbol in symbols]
@@ -175,7 +180,7 @@ def _panel(
     grid, sign = visits.grid(element), study.definition.sign
     states = np.tile(visits.centre, (len(grid), 1))
     states[:, element] = grid
-    future = policy._run.result.costs_to_go[visits.node]
+    future = trained(policy).result.costs_to_go[visits.node]
     value, cuts = (sign * part for part in along(future, states))
     # Two points are enough for a straight cut.
     ends = np.arange(len(grid)) if len(future.factor) or len(future.bits) else np.array([0, -1])
@@ -223,7 +228,9 @@ def _beside(study: Study, policies: dict[str, Policy], visits: Visits, element: 
     """The policies' cuts at the same states, on one scale."""
     panels = []
     for name, policy in list(policies.items())[:_MOST_POLICIES]:
-        kind = "quadratic" if len(policy._run.result.costs_to_go[visits.node].factor) else "affine"
+        kind = (
+            "quadratic" if len(trained(policy).result.costs_to_go[visits.node].factor) else "affine"
+        )
         colour = drawing.colour_of(list(study.policies).index(name))
         panels.append(_panel(study, policy, visits, element, f"{name}: {kind} cuts", colour))
     ends = [end for panel in panels for end in panel.y["range"]]

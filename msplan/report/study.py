@@ -7,8 +7,8 @@ from typing import Any
 
 from msplan.errors import InfeasibleError, InputError, ModelWarning, SolverError, UnboundedError
 from msplan.model.definition import ModelDefinition
-from msplan.policy import storing
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
+from msplan.runs.difference import model_difference
 from msplan.simulation.compare import Comparison
 from msplan.simulation.result import Simulation
 from msplan.simulation.simulate import simulate
@@ -42,7 +42,7 @@ class Study:
 
     @property
     def definition(self) -> ModelDefinition:
-        return self.policy._run.definition
+        return trained(self.policy).definition
 
     @property
     def minimises(self) -> bool:
@@ -54,7 +54,7 @@ class Study:
 
     @property
     def is_risk_neutral(self) -> bool:
-        return all(policy._run.definition.is_risk_neutral for policy in self.policies.values())
+        return all(trained(policy).definition.is_risk_neutral for policy in self.policies.values())
 
 
 def study_of(subject: Any, simulation: Any = None) -> Study:
@@ -71,8 +71,8 @@ def study_of(subject: Any, simulation: Any = None) -> Study:
         return simulated(subject)
     if not isinstance(simulation, Simulation):
         raise InputError(f"simulation must come from ms.simulate, not be {simulation!r:.60}.")
-    own = subject._run.definition
-    if simulation._definition is not own and not storing.is_same_model(own, simulation._definition):
+    own = trained(subject).definition
+    if simulation._definition is not own and model_difference(own, simulation._definition):
         raise InputError("That simulation is of another model. Give ms.simulate this policy.")
     return _single(subject, simulation)
 
@@ -96,7 +96,7 @@ def is_sampled(definition: ModelDefinition) -> bool:
 
 def _usual_paths(policy: Policy) -> dict[str, Any]:
     """Every path if they are few; otherwise a sample, sized by what a path costs."""
-    definition, count = policy._run.definition, _PATHS
+    definition, count = trained(policy).definition, _PATHS
     first = {node for node, _ in definition.graph.root}
     later = [stage for node, stage in enumerate(definition.stages) if node not in first]
     by_time = {
@@ -118,7 +118,7 @@ def _traced(comparison: Comparison) -> dict[str, Simulation]:
     """A comparison keeps only totals, so a few paths are followed again to see the states."""
     traces = {}
     for name, policy in comparison.policies.items():
-        if policy._run.result.costs_to_go:
+        if trained(policy).result.costs_to_go:
             with warnings.catch_warnings(), suppress(*FAILED_SOLVE):
                 warnings.simplefilter("ignore", ModelWarning)
                 paths = min(comparison.simulations[name].paths, _TRACED_PATHS)

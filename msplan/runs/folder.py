@@ -18,8 +18,6 @@ from msplan.runs.model_reading import decode_model
 from msplan.runs.model_writing import encode_model
 from msplan.runs.run import Run
 
-__all__ = ["RunWriter", "load_run", "model_difference", "save_run"]
-
 LOCK = ".msplan-lock"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".ipynb_checkpoints"}
 _MISFITS = (
@@ -59,6 +57,13 @@ def _load(folder: Path) -> tuple[Run, dict[str, store.Entry]]:
     except _MISFITS as error:
         cause = str(error) if type(error) is ValueError else f"a part does not fit ({error!r})"
         raise store.damaged(folder, cause) from None
+
+
+def require_same_model(saved: ModelDefinition, now: ModelDefinition, remedy: str) -> None:
+    if (difference := model_difference(saved, now)) is not None:
+        raise InputError(
+            f"This is not the model that the run was trained on: {difference}. {remedy}"
+        )
 
 
 class RunWriter:

@@ -12,8 +12,9 @@ from msplan.core.sample_paths import sampled_paths
 from msplan.core.statistics import mean_interval
 from msplan.errors import InputError
 from msplan.model.definition import ModelDefinition
-from msplan.policy import storing, text
-from msplan.policy.policy import Policy
+from msplan.policy import text
+from msplan.policy.policy import Policy, trained
+from msplan.runs.difference import model_difference
 from msplan.simulation.result import Simulation
 from msplan.simulation.simulate import Plan, follow
 from msplan.tolerances import FEASIBILITY
@@ -150,8 +151,8 @@ def _require_comparable(policies: dict[str, Any], *, sampled: bool, fresh: bool)
     for name, other in others:
         if other.sense != one.sense:
             raise InputError(f"{first!r} and {name!r} differ in sense: one maximises.")
-        if sampled and _some_draws(one._run.definition, fresh) != _some_draws(
-            other._run.definition, fresh
+        if sampled and _some_draws(trained(one).definition, fresh) != _some_draws(
+            trained(other).definition, fresh
         ):
             raise InputError(
                 f"{first!r} and {name!r} have different graphs or outcomes, so they share no "
@@ -208,9 +209,9 @@ def _difference(simulations: dict[str, Simulation], baseline: str, name: str) ->
 def _levels(policies: dict[str, Policy]) -> pd.DataFrame:
     """Only for policies of one model: other bounds are on other problems."""
     bounded = {name: policy for name, policy in policies.items() if policy.bound is not None}
-    definitions = [policy._run.definition for policy in bounded.values()]
+    definitions = [trained(policy).definition for policy in bounded.values()]
     rows = []
-    if len(bounded) > 1 and all(storing.is_same_model(definitions[0], d) for d in definitions[1:]):
+    if len(bounded) > 1 and all(not model_difference(definitions[0], d) for d in definitions[1:]):
         sign = definitions[0].sign
         best = max(sign * (policy.bound or 0.0) for policy in bounded.values())
         for within in LEVELS:

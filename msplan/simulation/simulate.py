@@ -13,21 +13,23 @@ from typing import Any
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.core.decision_rule import DecisionRule, Stuck
-from msplan.core.rollout import Step, nested_value, rollout
+from msplan.core.decision_rule import Stuck
+from msplan.core.rollout import RolloutStep, nested_value, rollout
 from msplan.core.sample_paths import BLOCK, Paths, every_path, sampled_paths, tree_size
-from msplan.errors import Error, InputError, warn
-from msplan.methods.sddp.training import effort
+from msplan.errors import InputError, warn
 from msplan.model.definition import ModelDefinition
 from msplan.model.risk import is_absent
 from msplan.parallel import open_executor
-from msplan.policy import storing
-from msplan.policy.policy import Policy
+from msplan.policy.failed_stage import saving_failed_stage
+from msplan.policy.policy import Policy, trained
+from msplan.policy.text import Caution
+from msplan.policy.trained import TrainedModel
 from msplan.settings import whole
 from msplan.simulation.records import Record, Records, recorded_values
 from msplan.simulation.reliability import Excess, largest_rows, reliabilities
 from msplan.simulation.result import Simulation
 from msplan.solvers.interface import Status
+from msplan.solvers.stage_solver import effort
 from msplan.validation import brief
 
 MAX_PATHS = 100_000_000
@@ -35,6 +37,7 @@ MAX_EXACT_NUMBERS = 200_000_000
 _CHUNK_NUMBERS = 10_000_000
 _TAIL = 1e-3  # An infinite horizon is followed until the discount is this small.
 _LONGEST_HORIZON, _RECORDED_STAGES = 5000, 120
+_IN_SAMPLE = Caution("The paths come from the training sample, so they may flatter the policy.")
 _progress = logging.getLogger("msplan.paths")
 
 
@@ -75,26 +78,23 @@ def follow(
     policy: Policy, plan: Plan, workers: int, scheduler: str | None, *, keep_records: bool
 ) -> Simulation:
     _check(policy, plan)
-    definition, workers = policy._run.definition, whole(workers, "workers")
+    definition, workers = trained(policy).definition, whole(workers, "workers")
     count, names, chunks = planned_paths(policy, plan)
     open_ended = _is_open_ended(definition, plan)
     depths = (_RECORDED_STAGES if open_ended else math.inf) if keep_records else 0
-    trained = int(policy._run.result.memory.get("workload", [0])[0])
     solves = count * (_horizon(definition, plan) or len({n.t for n in definition.graph.nodes}))
-    workload = trained if plan.exact and trained else max(trained, solves)
+    if plan.exact and trained(policy).result.costs_to_go:
+        solves = 0  # As training evaluates a policy exactly, so that both break ties alike.
     total, records = _Followed(), Records()
     with open_executor(workers, scheduler) as executor:
         members = max(1, min(executor.size, math.ceil(count / _chunk_size(policy, plan))))
-        build = partial(_Follower, policy, workload, depths, open_ended)
+        build = partial(_Follower, trained(policy), solves, depths, open_ended)
         actors = executor.spawn(build, 1 if plan.exact else members)
-        try:
+        with saving_failed_stage():
             while batch := list(islice(chunks, members)):
                 for followed in actors.run(_Follower.follow, batch):
                     total.absorb(followed, records)
                 _progress.debug("Simulated %d of %d paths", total.count, count)
-        except Error as error:
-            storing.save_failed_stage(error, None)
-            raise
     weights, sign = total.probabilities, definition.sign
     reliability = reliabilities(definition, total.excess, weights)
     nested = None if total.nested is None else sign * total.nested
@@ -106,7 +106,7 @@ def follow(
 def _check(policy: Any, plan: Plan) -> None:
     if not isinstance(policy, Policy):
         raise InputError(f"Expected a policy from ms.train or ms.load, but got {brief(policy)}.")
-    definition = policy._run.definition
+    definition = trained(policy).definition
     if isinstance(plan.paths, str | os.PathLike) or hasattr(plan.paths, "columns"):
         raise InputError("paths is how many to sample. Give a table of paths as scenarios=.")
     whole(plan.paths, "paths", most=MAX_PATHS)
@@ -136,7 +136,7 @@ def _horizon(definition: ModelDefinition, plan: Plan) -> int | None:
 
 def _chunk_size(policy: Policy, plan: Plan) -> int:
     """It divides a block, and depends on the model alone, so results do not depend on workers."""
-    model = policy._model
+    model = trained(policy).model
     by_time = {model.graph.nodes[n].t: s.definition.tape.size for n, s in model.stages.items()}
     laps = max(1, min(_horizon(model.definition, plan) or 0, _RECORDED_STAGES) // len(by_time))
     most = _CHUNK_NUMBERS / (laps * sum(by_time.values()))
@@ -149,12 +149,12 @@ def _chunk_size(policy: Policy, plan: Plan) -> int:
 
 
 def planned_paths(policy: Policy, plan: Plan) -> tuple[int, Any, Iterator[Paths]]:
-    definition, size = policy._run.definition, _chunk_size(policy, plan)
+    definition, size = trained(policy).definition, _chunk_size(policy, plan)
     if plan.exact:
         every = every_path(definition)
         return every.count, None, iter([every])
     if plan.scenarios is not None:
-        from msplan.simulation.historical import historical_paths
+        from msplan.core.historical import historical_paths
 
         given, names = historical_paths(definition, plan.scenarios)
         starts = range(0, given.count, size)
@@ -174,7 +174,7 @@ def _notes(definition: ModelDefinition, plan: Plan) -> Iterator[str]:
     sampled = [stage for stage in definition.stages if stage.is_sampled]
     if sampled and plan.scenarios is None:
         if plan.exact or not plan.fresh:
-            yield "The paths come from the training sample, so they may flatter the policy."
+            yield _IN_SAMPLE
         elif all(stage.can_draw_fresh for stage in sampled):
             yield "The paths are fresh draws, not the sample that training used."
         else:
@@ -183,7 +183,7 @@ def _notes(definition: ModelDefinition, plan: Plan) -> Iterator[str]:
                 "training sample and may flatter the policy. For fresh draws give the model "
                 "again: --model FILE, or ms.load(folder, model)."
             )
-            yield "The paths come from the training sample, so they may flatter the policy."
+            yield _IN_SAMPLE
     if _is_open_ended(definition, plan):
         horizon = _horizon(definition, plan)
         yield f"Each path ends after {horizon:,} stages, and adds the cuts' value of the rest."
@@ -215,19 +215,16 @@ class _Followed:
 
 class _Follower:
     def __init__(
-        self, policy: Policy, workload: int, depths: float, adds_rest: bool, number: int
+        self, trained: TrainedModel, solves: int, depths: float, adds_rest: bool, number: int
     ) -> None:
-        self._policy = policy
-        self._workload = workload
+        self._trained = trained
+        self._solves = solves
         self._depths = depths
         self._adds_rest = adds_rest
 
     def follow(self, paths: Paths) -> _Followed:
         """With solvers started afresh, so that no chunk depends on the ones before it."""
-        model, run = self._policy._model, self._policy._run
-        rule = DecisionRule(
-            model, run.result, run.settings["solver"], self._workload, self._policy._lookahead
-        )
+        rule, run = self._trained.decision_rule(self._solves), self._trained.run
         followed = _Followed(
             [np.zeros(paths.count)], probabilities=paths.probabilities, count=paths.count
         )
@@ -236,15 +233,15 @@ class _Follower:
             if paths.probabilities is None or any(is_absent(s.risk) for s in run.definition.stages):
                 deque(steps, maxlen=0)
             else:
-                followed.nested = nested_value(model, paths, steps)[0]
+                followed.nested = nested_value(rule.model, paths, steps)[0]
         except Stuck as stuck:
             raise stuck.failure.error(
                 _STUCK if stuck.failure.status == Status.INFEASIBLE else None
             ) from None
         return followed
 
-    def _note(self, step: Step, paths: Paths, followed: _Followed) -> Step:
-        definition, decisions = self._policy._run.definition, step.decisions
+    def _note(self, step: RolloutStep, paths: Paths, followed: _Followed) -> RolloutStep:
+        definition, decisions = self._trained.definition, step.decisions
         stage, discount = definition.stages[step.node], definition.discount
         cost = decisions.cost[step.rows]
         if self._adds_rest and step.depth == len(paths.nodes) - 1:

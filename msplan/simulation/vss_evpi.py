@@ -16,7 +16,7 @@ from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import lower
 from msplan.model.definition import Random
 from msplan.policy import text
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.simulation.simulate import Plan, follow, planned_paths
 from msplan.solvers.stage_solver import StageSolver
 
@@ -57,14 +57,14 @@ def information(
     """The value of the stochastic solution (VSS) and of perfect information (EVPI)."""
     plan = Plan(paths, seed, exact)
     own = follow(policy, plan, 1, None, keep_records=False)
-    model, sign = policy._model, policy._run.definition.sign
+    model, sign = trained(policy).model, trained(policy).definition.sign
     if model.graph.is_cyclic or own.reliability:
         raise InputError(
             "VSS and EVPI need a finite horizon, and no chance or buffered constraint."
         )
-    solver = policy._run.settings["solver"]
-    planner = Policy(replace(policy._run, result=Result()), model)
-    planner._lookahead = _MeanFuture(model)
+    solver = trained(policy).run.settings["solver"]
+    planner = Policy(replace(trained(policy).run, result=Result()), model)
+    trained(planner).lookahead = _MeanFuture(model)
     try:
         on_means = sign * follow(planner, plan, 1, None, keep_records=False).costs
     except InfeasibleError:
@@ -80,7 +80,7 @@ def information(
         is_sure = exact or mean(paired) == np.inf
         return mean(paired), (mean(paired),) * 2 if is_sure else mean_interval(paired)
 
-    costs = sign * own.costs
+    costs, foreseen = sign * own.costs, model.units.cost * foreseen
     values = own.mean, sign * mean(on_means), sign * mean(foreseen)
     notes = ["Planning on means runs into an infeasible stage."] * (mean(on_means) == np.inf)
     if any(len(model.children(node)) > 1 for node in model.stages):

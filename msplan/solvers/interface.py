@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Program
@@ -18,7 +19,7 @@ class Status(IntEnum):
 
 
 class CutPool:
-    """A growing pool of rows `coefficients @ z[columns] >= heights`, few of which bind.
+    """A growing pool of rows `coefficients @ z[columns] >= intercepts`, few of which bind.
 
     Rows are only ever appended, so a solver need only remember how many it has seen.
     """
@@ -56,6 +57,16 @@ class CutPool:
         self._coefficients[self.count : end] = coefficients
         self._intercepts[self.count : end] = intercepts
         self.count = end
+
+    def sparse_rows(self, rows: Ints | slice, columns: int) -> sparse.csr_array:
+        """Some rows, over all of a program's columns."""
+        block = sparse.csr_array(self.coefficients[rows])
+        parts = (block.data, self.columns[block.indices], block.indptr)
+        return sparse.csr_array(parts, (block.shape[0], columns))
+
+    def appended_to(self, program: Program) -> Program:
+        rows = self.sparse_rows(slice(None), program.columns)
+        return program.with_rows(rows, self.intercepts, np.full(self.count, np.inf))
 
     def _double_room(self) -> None:
         self._coefficients = np.concatenate([self._coefficients, self._coefficients])

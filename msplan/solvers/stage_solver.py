@@ -1,6 +1,7 @@
 """The one routine that solves a stage, for training, simulation and the two-stage oracle."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,24 @@ from msplan.solvers.interface import Batch, CutPool, Solutions, Solver, Status
 from msplan.solvers.ordering import batch_order, outcome_order
 
 WORTH_ORDERING = 200
+CALL_EFFORT = 10  # What a call costs besides its solves.
+_SMALL_PROGRAM = 400  # Columns and entries.
+
+
+def effort(program: Program) -> float:
+    """Roughly what one solve costs, in solves of a small linear program. No clock is read."""
+    size = max(1.0, (program.columns + program.matrix.nnz) / _SMALL_PROGRAM) ** 1.5
+    if program.nonlinear is not None or program.is_integer:
+        return 300 * size
+    return 5 * size if program.is_quadratic else size
+
+
+@dataclass
+class Tally:
+    """The work of one or several `StageSolver`s: their `counts`, and the `effort` of it all."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    effort: float = 0.0
 
 
 class StageSolver:
@@ -36,12 +55,15 @@ class StageSolver:
         solver: str = "auto",
         workload: int = 0,
         gap: float = 0.0,
+        tally: Tally | None = None,
     ) -> None:
         self.program = program
         self.table = table
         self._gap = gap
         self.lazy = CutPool(np.empty(0, np.int64)) if lazy is None else lazy
-        self.counts: Counter[str] = Counter()
+        self._tally = tally or Tally()
+        self.counts = self._tally.counts
+        self._effort = effort(program)
         self._chain = fallback_chain(program, self.lazy, solver, workload)
         self._built: dict[str, Solver] = {}
 
@@ -83,6 +105,7 @@ class StageSolver:
             solutions = Solutions.failed(self.program, batch)
             solutions.put(order, solver.solve(batch.part(order)))
         self.counts[first.name] += len(batch.which)
+        self._tally.effort += CALL_EFFORT + self._effort * len(batch.which)
         if np.count_nonzero(solutions.status):
             self._fall_back(batch, solutions)
         return solutions

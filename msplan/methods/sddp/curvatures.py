@@ -10,6 +10,7 @@ import numpy as np
 from msplan.arrays import Bools, Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup, children_first, distinct
+from msplan.deadline import watched
 from msplan.errors import InputError
 from msplan.lowering.curvature import below_both, curvatures, factor_of, semidefinite_part
 from msplan.lowering.model import LoweredModel
@@ -20,13 +21,13 @@ _SETTLED = 1e-8
 
 
 class Curvatures:
-    """`factors[family.name]` is the latest factor of that family's curvature."""
+    """`factors[family.name]` is the latest factor of that group's curvature."""
 
     def __init__(
         self, model: LoweredModel, node_groups: dict[int, NodeGroup], kind: Kind, *, multi_cut: bool
     ) -> None:
         self._model = model
-        self._families = node_groups
+        self._groups = node_groups
         self._kind = kind
         self._multi_cut = multi_cut
         self._by_child: dict[int, list[tuple[Floats, Bools]]] = {}
@@ -37,7 +38,7 @@ class Curvatures:
         self.is_proven = True
 
     def updates(self, modulus: float | None = None) -> Iterator[tuple[NodeGroup, Floats]]:
-        """Each family with its new factor, last first, and round and round on a cyclic graph.
+        """Each group with its new factor, last first, and round and round on a cyclic graph.
 
         Starting from zero, every update is valid given those before it.
         """
@@ -46,7 +47,7 @@ class Curvatures:
             return
         for _ in range(_MOST_SWEEPS if self._model.graph.is_cyclic else 1):
             settled = True
-            for group in children_first(self._families):
+            for group in watched(children_first(self._groups), "Deriving curvature"):
                 old, matrix = self.factors[group.name], self._derive(group)
                 if modulus is not None:
                     matrix = self._stated(group, matrix, modulus)
@@ -76,7 +77,7 @@ class Curvatures:
         return known + reduce(below_both, (semidefinite_part(gain, known) for gain in gains))
 
     def _weighted(self, group: NodeGroup, weights: Floats) -> Iterator[tuple[float, Floats]]:
-        """Each distinct matrix over the family's state, with the weight of its outcomes."""
+        """Each distinct matrix over the group's state, with the weight of its outcomes."""
         start = 0
         for child in group.children:
             outcomes = len(self._model.stages[child].table)
@@ -100,17 +101,18 @@ class Curvatures:
         if model.doubts[child] is not None:
             yield np.zeros((states, states)), np.ones(len(stage.table), bool)
             return
-        if self._kind == "matrix" and child in self._families:
-            cost_to_go = CostToGo(self.factors[self._families[child].name], -np.inf)
+        if self._kind == "matrix" and child in self._groups:
+            cost_to_go = CostToGo(self.factors[self._groups[child].name], -np.inf)
             program, _ = cost_to_go.attach(
                 program, model.outgoing_columns(child), model.definition.discount
             )
-        is_matrix = self._kind == "matrix"
+        is_matrix, norm = self._kind == "matrix", self._users_norm(model.incoming_units(child))
         for matrix, alike in curvatures(program, stage.table, through_equalities=is_matrix):
-            yield (matrix if is_matrix else _modulus(matrix) * np.eye(states)), alike
+            yield (matrix if is_matrix else _modulus(matrix, norm) * norm), alike
 
     def _stated(self, group: NodeGroup, derived: Floats, modulus: float) -> Floats:
-        shown = _modulus(derived)
+        norm = self._users_norm(self._model.outgoing_units(group.name))
+        shown = _modulus(derived, norm)
         if group.states and modulus > shown * (1 + 1e-6):
             stages = [self._model.stages[child] for child in group.children]
             if all(stage.program.nonlinear is None for stage in stages):
@@ -120,9 +122,21 @@ class Curvatures:
                     "the option out and it is derived."
                 )
             self.is_proven = False
-            return modulus * np.eye(group.states)
-        return min(modulus, shown) * np.eye(group.states)
+            return modulus * norm
+        return min(modulus, shown) * norm
+
+    def _users_norm(self, units: Floats) -> Floats:
+        """The identity matrix of the user's units, in which a modulus is stated."""
+        return np.diag(units**2 / self._model.units.cost)
 
 
-def _modulus(matrix: Floats) -> float:
-    return max(float(np.linalg.eigvalsh(matrix)[0]), 0.0) if len(matrix) else 0.0
+def _modulus(matrix: Floats, norm: Floats) -> float:
+    """The largest multiple of a diagonal `norm` that is at most `matrix`."""
+    if not len(matrix):
+        return 0.0
+    # By the largest eigenvalue of the inverse, which stays accurate however the units differ.
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(matrix)) * np.sqrt(norm.diagonal())
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(1 / np.linalg.eigvalsh(root.T @ root)[-1])

@@ -1,4 +1,4 @@
-"""From the children's answers at a trial state to cuts on a cost-to-go."""
+"""From the children's solutions at a trial state to cuts on a cost-to-go function."""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -8,13 +8,12 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup
-from msplan.model.risk import weigh_checked
 from msplan.solvers.interface import Solutions
-
-_NEGLIGIBLE = 1e-11  # A cut that lifts the model by less than this share is not worth its row.
 
 
 class Cut(NamedTuple):
+    """A row of `CostToGo.cuts`, for the group of this name."""
+
     group: int
     coefficients: Floats
     intercept: float
@@ -23,7 +22,7 @@ class Cut(NamedTuple):
 class CutBatch(NamedTuple):
     """Cuts end to end. One small array for each would take far longer to send than to use."""
 
-    node_groups: list[int]
+    groups: list[int]
     ends: list[int]
     coefficients: Floats
     intercepts: list[float]
@@ -40,20 +39,20 @@ class CutBatch(NamedTuple):
 
     def add_to(self, costs_to_go: dict[int, CostToGo]) -> None:
         start = 0
-        for group, end, intercept in zip(self.node_groups, self.ends, self.intercepts, strict=True):
+        for group, end, intercept in zip(self.groups, self.ends, self.intercepts, strict=True):
             costs_to_go[group].add(self.coefficients[start:end], intercept)
             start = end
 
 
 class Tangents(NamedTuple):
-    """For each outcome of a family, a value at the trial state and a slope in the lifted state."""
+    """For each branch of a group, a value at the trial state and a slope in the lifted state."""
 
     values: Floats
     slopes: Floats
 
 
-class Proposal(NamedTuple):
-    """The cuts that improve the model, with its value at the trial state before and after."""
+class Refinement(NamedTuple):
+    """New cuts, with the approximation's value at the trial state before and after them."""
 
     cuts: list[Cut]
     before: float
@@ -63,6 +62,7 @@ class Proposal(NamedTuple):
 def tangents_of(
     group: NodeGroup, cost_to_go: CostToGo, solutions: dict[int, Solutions]
 ) -> Tangents:
+    """The values are dual objectives, so an inexact solve gives a weak cut and not a wrong one."""
     if group.is_plain and cost_to_go.lifted == group.states:
         only = solutions[group.children[0]]
         return Tangents(only.bound, only.slope)
@@ -75,55 +75,67 @@ def tangents_of(
     return Tangents(values, slopes)
 
 
+def objectives_of(group: NodeGroup, solutions: dict[int, Solutions]) -> Floats:
+    return joined([solutions[child].objective for child in group.children])
+
+
 def joined(arrays: list[Floats]) -> Floats:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def propose(group: NodeGroup, cost_to_go: CostToGo, state: Floats, tangents: Tangents) -> Proposal:
-    weights, offset = weigh_checked(group.risk, group.probabilities, tangents.values)
-    value = float(weights @ tangents.values) + offset
+def make_cuts(
+    group: NodeGroup, cost_to_go: CostToGo, state: Floats, tangents: Tangents, least_gain: float
+) -> Refinement:
+    """The cut at the trial state u is
+
+        V(x) >= value + slope'(x - u) + |F(x - u)|^2 / 2,
+
+    where `value` and `slope` are the branches' means under the risk-adjusted probabilities, and F
+    is the curvature's factor: empty for SDDP. As V(x) is kept as |Fx|^2 / 2 + theta, that is
+
+        theta + (F'Fu - slope)'x >= value - |Fu|^2 / 2 + (F'Fu - slope)'u.
+
+    A cut is left out if it gains no more at u than `least_gain`, as a share of its value.
+    """
+    weights, value = group.weigh(tangents.values)
     point = cost_to_go.lift(state)
-    known, curved, bend = cost_to_go.thetas(point), 0.0, None
+    thetas, quadratic, gradient = cost_to_go.thetas(point), 0.0, None
     if len(cost_to_go.factor):
         image = cost_to_go.factor @ state
-        curved, bend = float(image @ image) / 2, image @ cost_to_go.factor
+        quadratic, gradient = float(image @ image) / 2, image @ cost_to_go.factor
 
-    def cut(part: int, intercept: float, slope: Floats) -> Cut:
-        # The quadratic is split off, so that the cut itself stays a linear row.
+    def cut(part: int, value: float, slope: Floats) -> Cut:
         coefficients = np.zeros(cost_to_go.lifted + cost_to_go.parts)
-        coefficients[: cost_to_go.lifted] = falling = -slope if bend is None else bend - slope
-        coefficients[cost_to_go.lifted + part] = 1.0
-        return Cut(group.name, coefficients, intercept - curved + float(falling @ point))
-
-    before = float(known[0]) + curved
-    if cost_to_go.parts == 1:
-        improves = value - before > _NEGLIGIBLE * abs(value)
-        return Proposal(
-            [cut(0, value, weights @ tangents.slopes)] if improves else [], before, value
+        coefficients[: cost_to_go.lifted] = on_state = (
+            -slope if gradient is None else gradient - slope
         )
+        coefficients[cost_to_go.lifted + part] = 1.0
+        return Cut(group.name, coefficients, value - quadratic + float(on_state @ point))
+
+    before = float(thetas[0]) + quadratic
+    if cost_to_go.parts == 1:
+        if value - before <= least_gain * abs(value):
+            return Refinement([], before, value)
+        return Refinement([cut(0, value, weights @ tangents.slopes)], before, value)
+
+    # Multi-cut: a theta for each branch, and theta[0] at least their risk-adjusted mean.
+    offset = value - float(weights @ tangents.values)
     if cost_to_go.parts <= len(weights):
-        weights, tangents = _grouped(weights, tangents, cost_to_go.parts - 1)
-    gains = tangents.values - curved - known[1:]
-    improving = np.flatnonzero(gains > _NEGLIGIBLE * np.abs(tangents.values)).tolist()
+        weights, tangents = _aggregated(weights, tangents, cost_to_go.parts - 1)
+    gains = tangents.values - quadratic - thetas[1:]
+    improving = np.flatnonzero(gains > least_gain * np.abs(tangents.values)).tolist()
     cuts = [cut(1 + j, tangents.values[j], tangents.slopes[j]) for j in improving]
-    mixture = np.concatenate([np.zeros(cost_to_go.lifted), [1.0], -weights])
-    mixing = cost_to_go.cuts.coefficients[:, cost_to_go.lifted] > 0
-    if not (cost_to_go.cuts.coefficients[mixing] == mixture).all(axis=1).any():
-        cuts.append(Cut(group.name, mixture, offset))
-    return Proposal(cuts, before, value)
+    mean = np.concatenate([np.zeros(cost_to_go.lifted), [1.0], -weights])
+    rows = cost_to_go.cuts.coefficients
+    if not (rows[rows[:, cost_to_go.lifted] > 0] == mean).all(axis=1).any():
+        cuts.append(Cut(group.name, mean, offset))
+    return Refinement(cuts, before, value)
 
 
-def _grouped(weights: Floats, tangents: Tangents, groups: int) -> tuple[Floats, Tangents]:
-    """Runs of outcomes, each as its mean. That is valid only while the weights never change."""
-    starts = np.arange(groups) * len(weights) // groups
+def _aggregated(weights: Floats, tangents: Tangents, runs: int) -> tuple[Floats, Tangents]:
+    """Runs of branches, each as its mean. That is valid only while the weights never change."""
+    starts = np.arange(runs) * len(weights) // runs
     mass = np.add.reduceat(weights, starts)
     values = np.add.reduceat(weights * tangents.values, starts) / mass
     slopes = np.add.reduceat(weights[:, None] * tangents.slopes, starts) / mass[:, None]
     return mass, Tangents(values, slopes)
-
-
-def feasibility_cut(group: NodeGroup, cost_to_go: CostToGo, slope: Floats, intercept: float) -> Cut:
-    """`slope @ state >= height`."""
-    coefficients = np.zeros(cost_to_go.lifted + cost_to_go.parts)
-    coefficients[: len(slope)] = slope
-    return Cut(group.name, coefficients, intercept)

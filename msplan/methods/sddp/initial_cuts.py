@@ -1,72 +1,89 @@
-"""First cuts, for each cost-to-go that no constant can hold up.
+"""First cuts, for each cost-to-go function that no constant bounds from below.
 
-That is so where no floor could be derived, and wherever there is curvature: a floor under the
-whole cost-to-go is no floor under what is left once the quadratic is split off.
+That is so where no lower bound could be derived, and wherever there is curvature: a bound on the
+whole function is no bound on what is left once the quadratic is split off.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
-from msplan.core.node_groups import NodeGroup
+from msplan.core.node_groups import NodeGroup, children_first
 from msplan.lowering.model import ROOT
-from msplan.methods.sddp.backward_pass import Backward, Setup
-from msplan.methods.sddp.cuts import propose, tangents_of
-from msplan.methods.sddp.worker import SddpWorker
-from msplan.solvers.interface import Solutions, Status
+from msplan.methods.sddp.backward_pass import solve_trial
+from msplan.methods.sddp.cuts import tangents_of
+from msplan.methods.sddp.feasibility_cuts import infeasible_model
+from msplan.methods.sddp.worker import ByChild, SddpWorker, Setup
+from msplan.solvers.interface import Status
 
+Updates = Iterator[tuple[NodeGroup, Floats]]
 _MOST_TRIES = 1000
 
 
-def seed(setup: Setup, updates: Iterable[tuple[NodeGroup, Floats]]) -> dict[int, CostToGo]:
-    """Give each family in turn a future with the new curvature and one cut."""
-    lane = SddpWorker(setup, 0)
-    backward, trials = lane.backward, _Trials(setup, lane.backward)
-    for group, factor in updates:
-        old = backward.costs_to_go[group.name]
-        state, solutions = lane.bounded(trials.feasible_for_children, group)
-        cost_to_go = CostToGo(factor, -np.inf, old.parts, old.bits)
-        cost_to_go.extend(
-            old.cuts.coefficients[old.feasibility], old.cuts.intercepts[old.feasibility]
-        )
-        for cut in propose(
-            group, cost_to_go, state, tangents_of(group, cost_to_go, solutions)
-        ).cuts:
-            cost_to_go.add(cut.coefficients, cut.intercept)
-        backward.replace_future(group, cost_to_go)
-    return backward.costs_to_go
+def with_initial_cuts(setup: Setup, curvatures: Updates) -> dict[int, CostToGo]:
+    """Give each group that needs it, children first, its curvature's factor and one cut."""
+    updates = _with_unbounded_groups(setup, curvatures)
+    if (first := next(updates, None)) is None:
+        return setup.costs_to_go
+    worker = SddpWorker(setup, 0)
+    states = _FeasibleStates(worker)
+    for group, factor in chain([first], updates):
+        state, solutions = worker.guarded(states.solve_children, group)
+        old = worker.costs_to_go[group.name]
+        new = CostToGo(factor, -np.inf, old.parts, old.bits)
+        new.extend(old.cuts.coefficients[old.feasibility], old.cuts.intercepts[old.feasibility])
+        worker.replace_cost_to_go(group, new)
+        worker.cut(group, state, tangents_of(group, new, solutions))
+    return worker.costs_to_go
 
 
-class _Trials:
-    """For each node, some state that it could pass on. No cost guides these yet."""
+def _with_unbounded_groups(setup: Setup, curvatures: Updates) -> Updates:
+    """The curvature updates, with the groups that have no lower bound slotted in."""
+    waiting = [
+        group
+        for group in reversed(children_first(setup.groups))
+        if (one := setup.costs_to_go[group.name]).lower_bound == -np.inf and not one.cuts.count
+    ]
+    for group, factor in curvatures:
+        while waiting and waiting[-1].nodes[-1] >= group.nodes[-1]:
+            if (unbounded := waiting.pop()) is not group:
+                yield unbounded, np.empty((0, unbounded.states))
+        yield group, factor
+    for unbounded in reversed(waiting):
+        yield unbounded, np.empty((0, unbounded.states))
 
-    def __init__(self, setup: Setup, backward: Backward) -> None:
-        self._backward = backward
+
+class _FeasibleStates:
+    """For each node, some outgoing state that it could reach. No cost guides these yet."""
+
+    def __init__(self, worker: SddpWorker) -> None:
+        groups = worker.setup.groups
         self._incoming: dict[int, Floats] = {}
-        self._passed = {ROOT: setup.model.initial}
+        self._outgoing = {ROOT: worker.setup.model.initial}
         waiting = [ROOT]
         for parent in waiting:
-            for child, picks in setup.node_groups[parent].picks.items():
-                if child in setup.node_groups and child not in self._incoming:
-                    self._incoming[child] = self._passed[parent][picks]
-                    self._passed[child] = self._pass_on(child)
+            for child, picks in groups[parent].picks.items():
+                if child in groups and child not in self._incoming:
+                    self._incoming[child] = self._outgoing[parent][picks]
+                    self._outgoing[child] = self._reachable(worker, child)
                     waiting.append(child)
 
-    def _pass_on(self, node: int) -> Floats:
-        solver, incoming = self._backward.solvers[node], self._incoming[node]
-        solution = solver.nearest_feasible(incoming[None], np.zeros(1, np.int64))
+    def _reachable(self, worker: SddpWorker, node: int) -> Floats:
+        subproblem, incoming = worker.subproblems[node], self._incoming[node]
+        solution = subproblem.nearest_feasible(incoming[None], np.zeros(1, np.int64))
         if solution.status[0] != Status.OPTIMAL:
-            raise self._backward.infeasible(solver.failure(solution.status[0], 0, incoming))
-        return solution.primal[0, solver.outgoing]
+            raise infeasible_model(worker, subproblem.failure(solution.status[0], 0, incoming))
+        return solution.primal[0, subproblem.outgoing]
 
-    def feasible_for_children(self, group: NodeGroup) -> tuple[Floats, dict[int, Solutions]]:
+    def solve_children(self, worker: SddpWorker, group: NodeGroup) -> tuple[Floats, ByChild]:
+        """At a state where all are feasible, found by adding feasibility cuts."""
         node = group.name
         for _ in range(_MOST_TRIES):
-            state, solutions = self._backward.trial(group, self._passed[node])
+            state, solutions = solve_trial(worker, group, self._outgoing[node])
             if solutions is not None:
                 return state, solutions
-            self._passed[node] = self._pass_on(node)
-        solver = self._backward.solvers[node]
-        raise solver.failure(Status.FAILED, 0, self._incoming[node]).error()
+            self._outgoing[node] = self._reachable(worker, node)
+        raise worker.subproblems[node].failure(Status.FAILED, 0, self._incoming[node]).error()

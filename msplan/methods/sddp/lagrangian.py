@@ -1,15 +1,16 @@
-"""Cuts that see a stage's integers: strengthened Benders and Lagrangian cuts.
+"""The Lagrangian dual of a stage with integers, with respect to its incoming state.
 
-After Zou, Ahmed and Sun, "Stochastic dual dynamic integer programming" (2019). Bounded integer
-states are spelled out in bits, on which Lagrangian cuts are tight.
+Bounded integer states are spelled out in bits, on which Lagrangian cuts are tight.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from msplan.arrays import Bools, Floats, Ints
-from msplan.core.cost_to_go import with_bits
+from msplan.core.cost_to_go import CostToGo, with_bits
+from msplan.core.node_groups import NodeGroup
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.intervals import Range
 from msplan.lowering.model import ROOT, LoweredModel
@@ -17,10 +18,10 @@ from msplan.lowering.program import Program, Varying
 from msplan.lowering.variants import with_free_state, without_cost
 from msplan.solvers.interface import Solutions, Status
 from msplan.solvers.stage_solver import solve_once
+from msplan.tolerances import NEGLIGIBLE, OPTIMAL_GAP
 
 MOST_BITS = 64
 _MOST_ROUNDS = 50
-_TOLERANCE = 1e-8
 
 
 class WholeStates:
@@ -94,15 +95,22 @@ class LagrangianDual:
     def evaluate(
         self, outcome: int, point: Floats, slope: Floats
     ) -> tuple[float, float, Floats] | None:
-        """The cut's height at `point`; and the cost and offset of the copy that limits it."""
+        """The cut's value at `point`; and the cost and offset of the copy that limits it."""
         solution = self.solve(outcome, slope)
         if solution.status[0] != Status.OPTIMAL:
             return None
         copy = solution.primal[0, self._copy]
         return solution.bound[0] + slope @ point, solution.objective[0] + slope @ copy, point - copy
 
+    def strengthen(
+        self, outcome: int, point: Floats, value: float, slope: Floats, target: float
+    ) -> tuple[float, Floats]:
+        """Raise a valid cut as far as it goes with its slope."""
+        found = self.evaluate(outcome, point, slope)
+        return max(value, found[0]) if found else value, slope
+
     def maximise(
-        self, outcome: int, point: Floats, intercept: float, slope: Floats, target: float
+        self, outcome: int, point: Floats, value: float, slope: Floats, target: float
     ) -> tuple[float, Floats]:
         """Raise a valid cut toward `target`, the stage's true value, by a level method."""
         costs, offsets, trial = [target], [np.zeros_like(point)], slope
@@ -110,27 +118,79 @@ class LagrangianDual:
             if (found := self.evaluate(outcome, point, trial)) is None:
                 trial = (trial + slope) / 2
                 continue
-            if found[0] > intercept:
-                intercept, slope = found[0], trial
+            if found[0] > value:
+                value, slope = found[0], trial
             costs.append(found[1])
             offsets.append(found[2])
-            nearest = _next_slope(np.array(costs), np.array(offsets), slope, intercept)
+            nearest = _next_slope(np.array(costs), np.array(offsets), slope, value)
             if nearest is None:
                 break
             trial = nearest
-        return intercept, slope
+        return value, slope
 
 
-def _next_slope(costs: Floats, offsets: Floats, best: Floats, intercept: float) -> Floats | None:
+class LagrangianDuals:
+    """One worker's duals, each built when it is first needed."""
+
+    def __init__(self, model: LoweredModel, subproblems: dict[int, Subproblem]) -> None:
+        self._model = model
+        self._subproblems = subproblems
+        self._duals: dict[tuple[int, int, bool], LagrangianDual] = {}
+
+    @cached_property
+    def _states(self) -> WholeStates:
+        return WholeStates(self._model)
+
+    def of(
+        self, group: NodeGroup, cost_to_go: CostToGo, child: int, *, costless: bool = False
+    ) -> LagrangianDual:
+        if (key := (group.name, child, costless)) not in self._duals:
+            self._duals[key] = LagrangianDual(
+                self._subproblems[child],
+                self._model.incoming_ranges[child],
+                group.picks[child],
+                self._states.whole(group.name),
+                cost_to_go.bits,
+                costless,
+            )
+        return self._duals[key]
+
+    def is_never_feasible(
+        self, group: NodeGroup, cost_to_go: CostToGo, child: int, outcome: int
+    ) -> bool:
+        dual = self.of(group, cost_to_go, child, costless=True)
+        return bool(dual.solve(outcome, 0.0).status[0] == Status.INFEASIBLE)
+
+    def exclusion(
+        self, group: NodeGroup, cost_to_go: CostToGo, child: int, outcome: int, state: Floats
+    ) -> tuple[Floats, float] | None:
+        """A row that cuts off a lifted state at which only its integers make a child infeasible.
+
+        There is none if the state lies between feasible ones, which no binary state does.
+        """
+        dual = self.of(group, cost_to_go, child, costless=True)
+        point, row = cost_to_go.lift(state)[dual.positions], np.zeros(cost_to_go.lifted)
+        value, slope = dual.maximise(outcome, point, 0.0, np.zeros(len(point)), 1.0)
+        if value > NEGLIGIBLE * np.abs(slope).max(initial=0):
+            row[dual.positions] = -slope
+            return row, value - float(slope @ point)
+        picks = group.picks[child]
+        if self._states.binary(group.name)[picks].all():
+            row[picks] = 1 - 2 * np.round(state[picks])
+            return row, 1 + float(row[picks] @ np.round(state[picks]))
+        return None
+
+
+def _next_slope(costs: Floats, offsets: Floats, best: Floats, value: float) -> Floats | None:
     """The slope nearest the best at which the dual's model is nearly at its top; None if done."""
     size, ones = len(best), np.ones((len(costs), 1))
     top = solve_once(
         Program.of([*np.zeros(size), -1], np.hstack([-offsets, ones]), row_upper=costs)
     )
     ceiling = -top.objective[0]
-    if top.status[0] != Status.OPTIMAL or ceiling - intercept <= _TOLERANCE * (1 + abs(ceiling)):
+    if top.status[0] != Status.OPTIMAL or ceiling - value <= OPTIMAL_GAP * (1 + abs(ceiling)):
         return None
-    level = ceiling if ceiling >= costs[0] else ceiling - (ceiling - intercept) / 20
+    level = ceiling if ceiling >= costs[0] else ceiling - (ceiling - value) / 20
     needed = level - costs - offsets @ best
     rows = np.hstack([offsets, -offsets])
     step = solve_once(Program.of(np.ones(2 * size), rows, row_lower=needed, lower=0.0))

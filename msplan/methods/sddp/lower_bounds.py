@@ -6,21 +6,20 @@ from msplan.core.node_groups import NodeGroup, children_first
 from msplan.errors import InputError
 from msplan.lowering.analysis import cost_floor
 from msplan.lowering.model import LoweredModel
-from msplan.lowering.variants import in_own_unit, relaxed, with_free_state
-from msplan.solvers.interface import Status
+from msplan.lowering.variants import relaxed, with_free_state
 from msplan.solvers.stage_solver import StageSolver
 
-_MOST_OUTCOMES = 2000  # Beyond this, starting from a cut is cheaper than solving for a floor.
+_MOST_OUTCOMES = 2000  # Beyond this, starting from a cut is cheaper than solving for a bound.
 
 
 def lower_bounds(
-    model: LoweredModel, node_groups: dict[int, NodeGroup]
+    model: LoweredModel, groups: dict[int, NodeGroup]
 ) -> tuple[dict[int, float], bool]:
-    """Each family's floor, and whether they rest on the user's `bound`.
+    """Each group's lower bound, and whether they rest on the user's `bound`.
 
-    A floor of -inf will do in an acyclic graph, where a first cut can take its place.
+    One of -inf will do in an acyclic graph, where a first cut can take its place.
     """
-    definition, ordered = model.definition, children_first(node_groups)
+    definition, ordered = model.definition, children_first(groups)
     children = {child for group in ordered for child in group.children}
     own = {child: _least_cost(model, child) for child in children}
     start = 0.0
@@ -33,8 +32,7 @@ def lower_bounds(
     found = {group.name: start for group in ordered}
     for group in ordered:
         found[group.name] = min(
-            own[child]
-            + definition.discount * (found[node_groups[child].name] if child in node_groups else 0)
+            own[child] + definition.discount * (found[groups[child].name] if child in groups else 0)
             for child in group.children
         )
     return found, False
@@ -47,13 +45,15 @@ def _least_cost(model: LoweredModel, node: int) -> float:
     if quick > -np.inf or not (worth_solving or model.graph.is_cyclic):
         return quick
     free = with_free_state(relaxed(stage.program), model.incoming_ranges[node])
-    free, table, unit = in_own_unit(free, stage.table)
-    solutions = StageSolver(free, table).solve_all(np.empty(0))
-    return (
-        unit * float(solutions.bound.min())
-        if (solutions.status == Status.OPTIMAL).all()
-        else -np.inf
-    )
+    solver, least, count = StageSolver(free, stage.table), np.inf, len(stage.table)
+    # One unbounded outcome settles it, so the batches start small.
+    for outcomes in np.split(np.arange(count), 4 ** np.arange((count.bit_length() + 1) // 2)):
+        if len(outcomes):
+            solutions = solver.solve(np.empty((1, 0)), outcomes)
+            if solutions.status.any():
+                return -np.inf
+            least = min(least, float(solutions.bound.min()))
+    return least
 
 
 def _needs_bound(model: LoweredModel, node: int) -> InputError:

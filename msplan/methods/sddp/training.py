@@ -1,261 +1,309 @@
-"""A run of the engine: lanes that cut, the merged cuts, and the policy's evaluation."""
+"""A run as its coordinator sees it: the workers, their merged cuts, bounds and evaluations."""
 
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from msplan import deadline
 from msplan.arrays import Floats
-from msplan.core.decision_rule import DecisionRule, Stuck
-from msplan.core.degeneracy import cost_perturbations
+from msplan.core.gap import relative_gap
 from msplan.core.method import Job, Result
-from msplan.core.rollout import TreeNodes, nested_value, rollout
-from msplan.core.sample_paths import every_path, tree_size
-from msplan.core.statistics import mean_interval
 from msplan.errors import InputError, SolverError, warn
-from msplan.lowering.model import LoweredModel
-from msplan.lowering.program import Program
-from msplan.methods.sddp.backward_pass import Setup, check_users_bound
+from msplan.lowering.scaling import TYPICAL_COST
+from msplan.methods.sddp.backward_pass import Bound, calculate_bound
 from msplan.methods.sddp.cuts import Cut, CutBatch
-from msplan.methods.sddp.stopping_rules import Evaluation
-from msplan.methods.sddp.worker import IterationRequest, SddpWorker, Trial
+from msplan.methods.sddp.exact_evaluation import evaluate_exactly, exact_cost
+from msplan.methods.sddp.gap_estimate import gamma_interval, sample_gaps
+from msplan.methods.sddp.sampling import Scheme
+from msplan.methods.sddp.worker import Evaluation, SddpWorker, Setup, Trial, WorkerReport
+from msplan.model.tape import Op
+from msplan.random_streams import Stream, generator
+from msplan.solvers.stage_solver import Tally
+from msplan.tolerances import FEASIBILITY, NEGLIGIBLE, SIGNIFICANT
 
-_MOST_REVISITS = 300
-STEP_OVERHEAD = 10  # What a step costs besides its solves, in linear solves.
+DEFAULT_LIMIT = "default limit"  # Reported as the status "iterations", with a note.
+_LIMITS = ("iterations", "time_limit", "interrupted")
+# An estimate follows a third as many paths as training has, or as many as this effort pays for.
+_REPLICATES, _ESTIMATE_EFFORT, _FEWEST_PATHS, _MOST_PATHS = 20, 3e5, 40, 2000
+
+Reply = TypeVar("Reply", bound=tuple)
+
+
+@dataclass(frozen=True)
+class IterationRequest:
+    """`new_cuts` are the other workers', and `revisit` has states to cut at first, in order.
+
+    `sampling` replaces the usual scheme for this path.
+    """
+
+    number: int
+    new_cuts: list[CutBatch]
+    revisit: list[Trial]
+    sampling: Scheme | None = None
+
+
+class IterationResult(NamedTuple):
+    """`cost` is the path's, or NaN if that is no fair sample. `residual` is `backward_pass`'s."""
+
+    report: WorkerReport
+    bound: Bound
+    cost: float
+    residual: float
 
 
 class Training:
-    """Lanes see each other's cuts an iteration late, and `costs_to_go` takes them in lane order."""
+    """Workers see each other's cuts an iteration late, and `costs_to_go` takes them in order.
+
+    `last_gain` is the last iteration whose cuts raised an approximation.
+    """
 
     def __init__(self, job: Job, setup: Setup) -> None:
-        self._job = job
-        self._setup = setup
-        self.costs_to_go = {
-            name: cost_to_go.copy() for name, cost_to_go in setup.costs_to_go.items()
-        }
-        slowest = max(effort(stage.program) for stage in job.model.stages.values())
-        solves = solves_an_iteration(job.model, overhead=STEP_OVERHEAD / slowest)
-        self.iteration_effort = slowest * solves * job.forward_paths
-        self._lanes = job.executor.spawn(partial(SddpWorker, setup), job.forward_paths)
+        self.job, self.setup = job, setup
+        self.costs_to_go = {name: one.copy() for name, one in setup.costs_to_go.items()}
+        self.exact_cost = exact_cost(job.model) / job.forward_paths
+        self.can_evaluate_exactly = self.exact_cost < np.inf
+        self.target_gap: float | None = None
+        memory, unit = job.resumed.memory if job.resumed else {}, job.model.units.cost
+        self.bounds = [float(x) / unit for x in memory.get("bounds", ())]
+        self.residuals = [float(x) / unit for x in memory.get("residuals", ())]
+        self.bound = self.bounds[-1] if self.bounds else -np.inf
+        self.last_gain = self.iterations
+        self._revisit: list[Trial] = []
+        self._first_stage: Floats | None = None
+        self._evaluation: Evaluation | None = None
+        self._replay = setup.sampling._paths(job.model.definition, job.seed)
+        self._unsent: list[list[CutBatch]] = [[] for _ in range(job.forward_paths)]
+        self._tallies = [Tally()] * job.forward_paths
+        self._path_effort = 0.0
+        self._workers = job.executor.spawn(partial(SddpWorker, setup), job.forward_paths)
         if job.executor.size > job.forward_paths:
             warn(
                 f"Each worker takes whole forward paths, so only {job.forward_paths} of the "
                 f"{job.executor.size} have work. Set forward_paths to {job.executor.size}."
             )
-        self._news: list[list[CutBatch]] = [[] for _ in range(job.forward_paths)]
-        self._revisit: list[Trial] = []
-        self._evaluation: Evaluation | None = None
-        memory = job.resumed.memory if job.resumed else {}
-        self.bounds: list[float] = list(map(float, memory.get("bounds", ())))
-        self.residuals: list[float] = list(map(float, memory.get("residuals", ())))
-        self.sizes: list[float] = list(map(float, memory.get("sizes", ())))
-        self.fruitless = 0
-        self.exact_cost = _exact_cost(job.model) / job.forward_paths
 
-    def iterate(self) -> dict[str, float | None]:
-        lanes = self._job.forward_paths
-        reports = self._ask(SddpWorker.advance, [self._revisit, *[[]] * (lanes - 1)], [0] * lanes)
-        self._revisit, self._evaluation = [], None
-        has_cut = any(report.cuts.node_groups for report in reports)
-        self.fruitless = 0 if has_cut else self.fruitless + 1
-        for number, report in enumerate(reports):
+    @property
+    def iterations(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def effort(self) -> float:
+        return sum(tally.effort for tally in self._tallies)
+
+    def start(self) -> None:
+        """A first stage with integers may take all the time, so what it finds is kept."""
+        if any(
+            self.job.model.stages[node].program.is_integer for node, _ in self.job.model.graph.root
+        ):
+            self._update_bound()
+
+    def on_each_worker(
+        self, work: Callable[[SddpWorker, IterationRequest], Reply], *, is_path: bool = True
+    ) -> list[Reply]:
+        """The replies start with a `WorkerReport`, whose cuts are merged and passed on."""
+        count = len(self._unsent)
+        requests = [IterationRequest(self.iterations, cuts, []) for cuts in self._unsent]
+        if is_path:
+            requests[0], self._revisit = replace(requests[0], revisit=self._revisit), []
+            if self._replay is not None:
+                paths = map(
+                    self._replay, range(self.iterations * count, (self.iterations + 1) * count)
+                )
+                requests = [replace(r, sampling=p) for r, p in zip(requests, paths, strict=True)]
+        self._unsent, before = [[] for _ in requests], self.effort
+        replies = self._workers.run(
+            work, requests, lambda at: replace(requests[at], new_cuts=[self._all_cuts()])
+        )
+        for number, (report, *_) in enumerate(replies):
             report.cuts.add_to(self.costs_to_go)
-            for news in self._news[:number] + self._news[number + 1 :]:
-                news.append(report.cuts)
-        self.bounds.append(max([*self.bounds[-1:], *(report.bound for report in reports)]))
-        self.residuals.append(sum(report.residual for report in reports) / lanes)
-        self.sizes.append(sum(report.size for report in reports) / lanes)
-        cost = sum(report.cost for report in reports) / lanes
-        return {"bound": self.bounds[-1], "simulated": None if np.isnan(cost) else cost}
+            self._tallies[number] = Tally(report.tally.counts, report.tally.effort)
+            for unsent in self._unsent[:number] + self._unsent[number + 1 :]:
+                unsent.append(report.cuts)
+        if is_path and not requests[0].revisit:
+            self._path_effort = (self.effort - before) / count
+        return replies
 
-    def _ask(self, method: Any, revisits: list[list[Trial]], paths: list[int]) -> list:
-        iteration = self._job.monitor.iteration
-        orders = [
-            IterationRequest(iteration, *parts)
-            for parts in zip(self._news, revisits, paths, strict=True)
-        ]
-        self._news = [[] for _ in orders]
-        return self._lanes.run(
-            method, orders, lambda at: replace(orders[at], news=[CutBatch.of(self._all_cuts())])
+    def _all_cuts(self) -> CutBatch:
+        """Those that a worker built anew lacks."""
+        return CutBatch.of(
+            [
+                Cut(name, one.cuts.coefficients[row], one.cuts.intercepts[row])
+                for name, one in self.costs_to_go.items()
+                for row in range(self.setup.costs_to_go[name].cuts.count, one.cuts.count)
+            ]
         )
 
-    def _all_cuts(self) -> list[Cut]:
-        """Those that a lane built anew lacks."""
-        return [
-            Cut(name, cost_to_go.cuts.coefficients[row], cost_to_go.cuts.intercepts[row])
-            for name, cost_to_go in self.costs_to_go.items()
-            for row in range(self._setup.costs_to_go[name].cuts.count, cost_to_go.cuts.count)
-        ]
+    def record(self, results: list[IterationResult]) -> str | None:
+        """Log an iteration. Returns the limit of iterations or time that it reached, if any."""
+        self._evaluation = None
+        for result in results:
+            self._take(result.bound)
+        self.bounds.append(self.bound)
+        self.residuals.append(sum(result.residual for result in results) / len(results))
+        is_textbook = self.setup.least_gain < 0  # It keeps even the cuts that gain nothing.
+        if any(
+            r.residual > NEGLIGIBLE * abs(self.bound) if is_textbook else r.report.cuts.groups
+            for r in results
+        ):
+            self.last_gain = self.iterations
+        cost = sum(result.cost for result in results) / len(results)
+        row = {"bound": self.bound, "simulated": None if np.isnan(cost) else cost}
+        return self.job.monitor.record(self._policy, **row)
 
-    def estimate(self, paths: int) -> Evaluation | None:
-        """With no paths, this only brings the bound up to date with every lane's cuts."""
-        lanes = self._job.forward_paths
-        replies = self._ask(SddpWorker.estimate, [[]] * lanes, [-(-paths // lanes)] * lanes)
-        bound, gaps = replies[0][0], np.concatenate([gaps for _, gaps in replies])
-        self.bounds[-1] = max(self.bounds[-1], bound)
-        if len(gaps) and np.isfinite(gaps).all():
-            low, high = mean_interval(bound + gaps)
-            self._check_bound_against(high)
-            mean = max(bound + float(gaps.mean()), bound)
-            # Near the optimum few paths have any gap, and Student's interval is then too short.
-            high = max(high, mean + self._unseen(gaps))
-            high = max(high, mean + self.scout(paths, high - mean))
-            if high < np.inf:
-                self._evaluation = Evaluation(mean, (max(low, bound), high))
+    def _take(self, bound: Bound) -> None:
+        """Every bound is valid, so the best is kept."""
+        if bound.value >= self.bound - FEASIBILITY * abs(self.bound):
+            self._first_stage = bound.first_stage
+        self.bound = max(self.bound, bound.value)
+
+    def _update_bound(self) -> None:
+        self._take(self.on_each_worker(_bound, is_path=False)[0][1])
+
+    def evaluate(self) -> Evaluation:
+        """The policy's cost, found at most once an iteration."""
+        if self._evaluation is None:
+            exact = self.can_evaluate_exactly
+            found = evaluate_exactly(self.setup, self._policy()) if exact else self._estimate()
+            self._check_bound_against(found.high)
+            self._evaluation = found
+            self._revisit = [
+                x for one in self.setup.safeguards for x in one.states_to_revisit(found)
+            ]
         return self._evaluation
 
-    def _unseen(self, gaps: Floats) -> float:
-        """The rule of three: 3 in n paths may have a gap as large as any met lately."""
-        lately = np.array(self.residuals[len(self.residuals) // 2 :])
-        lately = lately[np.isfinite(lately)] * self._job.forward_paths
-        count = len(gaps) + len(lately) * self._job.forward_paths
-        return 3 * float(np.append(lately, gaps).max(initial=0)) / count
-
-    def scout(self, paths: int, allowed: float) -> float:
-        """The gap found after outcomes that are too rare for so many paths. If that is more than
-        `allowed`, the next iteration cuts there."""
-        lanes = self._job.forward_paths
-        missed, trials = self._ask(SddpWorker.scout, [[]] * lanes, [paths, *[0] * (lanes - 1)])[0]
-        self._revisit = trials if missed > allowed else []
-        return missed
-
-    def evaluate_exactly(self) -> Evaluation | None:
-        """By solvers started afresh, as a simulation's are, so that both break ties alike."""
-        if (walked := self._walk_tree()) is None:
+    def gap(self) -> float | None:
+        if not self._is_measurable:
             return None
-        objective, tree, size = walked
-        for nodes in tree:
-            check_users_bound(self._job.model, nodes.node, float(nodes.later.min()))
-        self._check_bound_against(objective)
-        self._revisit = _worst_cut(tree, 1e-10 * (abs(objective) + size))
-        self._evaluation = Evaluation(objective, None, size)
-        return self._evaluation
+        return relative_gap(self.bound, self.evaluate().high)
 
-    def has_costly_ties(self, allowed: float) -> bool:
-        """Whether breaking ties otherwise leaves a larger gap. The next iteration cuts there."""
-        for pair in cost_perturbations(self._job.model):
-            states = []
-            for cost_perturbation in pair:
-                if (walked := self._walk_tree(cost_perturbation)) is None:
-                    return True
-                objective, tree, _ = walked
-                if objective - self.bounds[-1] > allowed and (loose := _worst_cut(tree, allowed)):
-                    self._revisit = loose
-                    return True
-                states.append(np.concatenate([np.empty(0), *(n.outgoing.ravel() for n in tree)]))
-            if np.allclose(states[0], states[1], rtol=1e-9, atol=0):
-                break
-        return False
+    @property
+    def _is_measurable(self) -> bool:
+        return self.can_evaluate_exactly or self.job.model.definition.is_risk_neutral
 
-    def _walk_tree(
-        self, cost_perturbation: Floats | None = None
-    ) -> tuple[float, list[TreeNodes], float] | None:
-        """The policy's value, its tree, and its costs' size. None if it gets stuck, and the next
-        iteration then cuts on the way there."""
-        model, setup = self._job.model, self._setup
-        paths = every_path(model.definition)
-        rule = DecisionRule(
-            model, self.result(), setup.solver, setup.workload, cost_perturbation=cost_perturbation
+    def _estimate(self) -> Evaluation:
+        workers = self.job.forward_paths
+        paths = max(self.iterations * workers / 3, _ESTIMATE_EFFORT / max(self._path_effort, 1))
+        size = round(np.clip(paths, _FEWEST_PATHS, _MOST_PATHS) / _REPLICATES)
+        work = partial(_bound_and_gaps, replicates=-(-_REPLICATES // workers), size=size)
+        replies = self.on_each_worker(work, is_path=False)
+        bound, gaps = replies[0][1], np.concatenate([reply[2] for reply in replies])
+        self._take(bound)
+        shortfalls = [trial for reply in replies for trial in reply[3]]
+        if np.isinf(gaps).any():
+            return Evaluation(np.inf, (bound.value, np.inf), shortfalls)
+        low, high = gamma_interval(gaps)
+        noise = NEGLIGIBLE * abs(bound.value)
+        interval = bound.value + low - noise, bound.value + high + noise
+        return Evaluation(bound.value + float(gaps.mean()), interval, shortfalls)
+
+    def _check_bound_against(self, cost: float) -> None:
+        if self.bound - cost <= SIGNIFICANT * (abs(cost) + TYPICAL_COST):
+            return
+        model = self.job.model
+        bound, value = (model.definition.sign * model.units.cost * x for x in (self.bound, cost))
+        fact = f"The bound, {bound:.10g}, passed the policy's own value, {value:.10g}"
+        if model.graph.is_cyclic and model.definition.bound is not None:
+            raise InputError(f"{fact}: a future value broke the model's bound=. Loosen it.")
+        if self.setup.user_assumption:
+            raise InputError(f"{fact}, so {self.setup.user_assumption} does not hold.")
+        raise SolverError(f"{fact}, so a solver's answer was wrong. Train with another solver=.")
+
+    def finish(self, status: str) -> Result:
+        """Evaluate the last policy. At one of the user's limits, only if that is cheap."""
+        is_cheap = self.exact_cost < max(self.iterations / 5, 5)
+        with deadline.grace(), suppress(deadline.Stopped):
+            if self.job.forward_paths > 1 or self.bound == -np.inf:
+                self._update_bound()
+            if (
+                status != "interrupted"
+                and self._is_measurable
+                and (is_cheap or status not in _LIMITS)
+            ):
+                self.evaluate()
+        result = replace(self._policy(), status="iterations" if status == DEFAULT_LIMIT else status)
+        found = self._evaluation
+        if found is not None and found.objective < np.inf and self._is_measurable:
+            # What is left of a bound beyond the policy's value is rounding.
+            result.bound = min(self.bound, found.objective)
+            result.objective = found.objective
+            result.interval = found.interval and (max(found.interval[0], result.bound), found.high)
+            if status == DEFAULT_LIMIT and relative_gap(self.bound, found.high) <= (
+                self.target_gap or 0
+            ):
+                result.status = status = "gap"
+        elif status in ("time_limit", "interrupted"):
+            result.decision = self._first_decision()
+        counts = sum((tally.counts for tally in self._tallies), Counter[str]())
+        result.details = {
+            "cuts": sum(one.cuts.count for one in self.costs_to_go.values()),
+            "fallbacks": counts.pop("fallback", 0),
+            "solves": dict(counts),
+        }
+        result.notes += self._on_the_gap(status, result)
+        return result
+
+    def _first_decision(self) -> Floats | None:
+        """The last one found, since a search with integers may not end in any time."""
+        model = self.job.model
+        if self._first_stage is None or model.graph.is_cyclic:
+            return None
+        stage = model.stages[model.graph.root[0][0]]
+        return self._first_stage[stage.column_of[stage.definition.tape.symbols(Op.VARIABLE)]]
+
+    def _on_the_gap(self, status: str, result: Result) -> Iterator[str]:
+        if status == "gap":
+            yield f"The target was a gap of {100 * (self.target_gap or 0):.3g}%."
+        elif status == DEFAULT_LIMIT:
+            yield (
+                "Training stopped at the limit of a default run, short of its target. To go on, "
+                f"resume with a gap such as {self.target_gap:g} or with a time limit: either "
+                "lifts that limit."
+            )
+        has_integers = any(stage.program.is_integer for stage in self.job.model.stages.values())
+        is_open = (
+            result.objective is not None
+            and relative_gap(self.bound, result.objective) > SIGNIFICANT
         )
-        steps = []
-        try:
-            for step in rollout(rule, paths):
-                steps.append(replace(step, decisions=replace(step.decisions, symbols=np.empty(0))))
-        except Stuck:
-            deepest = [step for step in steps if step.depth >= steps[-1].depth - 1]
-            trials = [(s.node, x) for s in deepest if model.children(s.node) for x in s.outgoing]
-            self._revisit = trials[:: -1 - len(trials) // (3 * _MOST_REVISITS)]
-            return None
-        assert paths.probabilities is not None
-        size = sum(paths.probabilities[s.paths] @ np.abs(s.decisions.cost[s.rows]) for s in steps)
-        return *nested_value(model, paths, steps), float(size)
-
-    def _check_bound_against(self, objective: float) -> None:
-        if self.bounds[-1] - objective > 1e-6 * max(abs(objective), self.sizes[-1], 1.0):
-            model = self._job.model
-            bound, value = (model.definition.sign * x for x in (self.bounds[-1], objective))
-            fact = f"The bound, {bound:.10g}, passed the policy's own value, {value:.10g}"
-            if model.graph.is_cyclic and model.definition.bound is not None:
-                raise InputError(f"{fact}: a future value broke the model's bound=. Loosen it.")
-            if self._setup.user_assumption:
-                raise InputError(f"{fact}, so {self._setup.user_assumption} does not hold.")
-            raise SolverError(
-                f"{fact}, so the solvers lost digits. Choose units in which the costs, their "
-                "slopes and the quantities lie between 0.001 and 1,000,000; see `msplan check`."
+        if has_integers and is_open and status in ("stalled", DEFAULT_LIMIT):
+            yield (
+                "A gap remains, so the policy is not shown to be optimal. With integer variables "
+                "the cost-to-go need not be convex, and only Lagrangian cuts on bounded integer "
+                "states are sure to meet it. The bound is valid. To close the gap, make the "
+                "states integer and bounded, or use the method extensive."
             )
 
-    def finish(self, paths: int) -> None:
-        """Evaluate the last policy, on `paths` if need be. With none, only if that is cheap."""
-        if self._job.forward_paths > 1:
-            self.estimate(0)
-        if self._evaluation is not None:
-            return
-        if self.exact_cost < (np.inf if paths else max(len(self.bounds) / 5, 5)):
-            self.evaluate_exactly()
-        elif paths and self._job.model.definition.is_risk_neutral:
-            self.estimate(paths)
-
-    def counts(self) -> Counter[str]:
-        return sum(self._lanes.run(SddpWorker.counts, [None] * self._job.forward_paths), Counter())
-
-    def result(self) -> Result:
-        node_groups, evaluation = self._setup.node_groups, self._evaluation
+    def _policy(self) -> Result:
+        groups, unit = self.setup.groups, self.job.model.units.cost
         return Result(
-            bound=self.bounds[-1],
-            objective=evaluation.objective if evaluation else None,
-            interval=evaluation.interval if evaluation else None,
+            bound=self.bound if self.bound > -np.inf else None,
             costs_to_go={
-                n: self.costs_to_go[f.name]
-                for n, f in node_groups.items()
-                if f.name in self.costs_to_go
+                node: self.costs_to_go[group.name]
+                for node, group in groups.items()
+                if group.name in self.costs_to_go
             },
             memory={
-                "bounds": np.array(self.bounds),
-                "residuals": np.array(self.residuals),
-                "sizes": np.array(self.sizes),
-                "workload": np.array([self._setup.workload]),
+                "bounds": unit * np.array(self.bounds),
+                "residuals": unit * np.array(self.residuals),
+                "workload": np.array([self.setup.solver_settings["workload"]]),
             },
+            notes=list(self.setup.notes),
         )
 
 
-def _worst_cut(tree: list[TreeNodes], negligible: float) -> list[Trial]:
-    """The tree's states at which the cuts fall furthest short, latest first."""
-    found = {
-        (nodes.node, nodes.outgoing[row].tobytes()): (nodes.shortfall[row], nodes, row)
-        for nodes in tree
-        for row in np.argsort(-nodes.shortfall)[:_MOST_REVISITS]
-        if nodes.shortfall[row] > negligible
-    }
-    worst = sorted(found.values(), key=lambda entry: -entry[0])[:_MOST_REVISITS]
-    worst.sort(key=lambda entry: -entry[1].depth)
-    return [(nodes.node, nodes.outgoing[row].copy()) for _, nodes, row in worst]
+def _bound(worker: SddpWorker, request: IterationRequest) -> tuple[WorkerReport, Bound]:
+    worker.receive(request.new_cuts, request.number)
+    bound = calculate_bound(worker)
+    return worker.report(), bound
 
 
-def solves_an_iteration(model: LoweredModel, overhead: float = 0.0) -> float:
-    """`overhead` is added for each step."""
-    by_time: dict[int, list[int]] = {}
-    for node in model.stages:
-        children = sum(len(model.stages[child].table) for child, _ in model.children(node))
-        by_time.setdefault(model.graph.nodes[node].t, []).append(1 + children)
-    first = sum(len(model.stages[node].table) for node, _ in model.graph.root)
-    solves = sum(overhead + sum(counts) / len(counts) for counts in by_time.values())
-    laps = 1 + 1 / (1 - model.definition.discount) / len(by_time) if model.graph.is_cyclic else 1
-    return first + solves * laps
-
-
-def effort(program: Program) -> int:
-    """Roughly how much slower than a linear stage's this one's solves are."""
-    if program.nonlinear is not None or program.is_integer:
-        return 300
-    return 5 if program.is_quadratic else 1
-
-
-def _exact_cost(model: LoweredModel) -> float:
-    definition = model.definition
-    efforts = [0] * len(definition.stages)
-    for node, stage in model.stages.items():
-        efforts[node] = effort(stage.program) * max(stage.definition.tape.size, 100)
-    cost = tree_size(definition) / solves_an_iteration(model)
-    return cost if cost <= 10 or tree_size(definition, efforts) <= 1e7 else np.inf
+def _bound_and_gaps(
+    worker: SddpWorker, request: IterationRequest, replicates: int, size: int
+) -> tuple[WorkerReport, Bound, Floats, list[Trial]]:
+    report, bound = _bound(worker, request)
+    rng = generator(worker.setup.seed, Stream.GAP_ESTIMATE, request.number, worker.number)
+    return report, bound, *sample_gaps(worker, bound.value, replicates, size, rng)

@@ -1,263 +1,214 @@
-"""A lane: one forward path an iteration and its backward pass, with solvers of its own."""
+"""The state that one forward path's passes work on, and the contract for safeguards."""
 
-from bisect import bisect_left
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.core.cost_to_go import CostToGo
+from msplan.core.failures import Failure
 from msplan.core.node_groups import NodeGroup
-from msplan.lowering.model import ROOT
-from msplan.methods.sddp.backward_pass import Backward, Setup, Unbounded
-from msplan.methods.sddp.cuts import CutBatch, joined
-from msplan.methods.sddp.rare_outcomes import strays
-from msplan.model.risk import Expectation, weigh_checked
-from msplan.solvers.interface import Status
+from msplan.core.subproblem import Subproblem
+from msplan.lowering.model import LoweredModel
+from msplan.methods.sddp.cuts import Cut, CutBatch, Refinement, Tangents, make_cuts
+from msplan.methods.sddp.duality import DualityHandler
+from msplan.methods.sddp.lagrangian import LagrangianDuals
+from msplan.methods.sddp.sampling import Scheme
+from msplan.random_streams import Stream, generator
+from msplan.solvers.interface import Solutions, Status
+from msplan.solvers.stage_solver import Tally
 
-TRAINING_STREAM, ESTIMATE_STREAM, SCOUT_STREAM = 2, 3, 5
-_MOST_EXPLORATIONS = 45
-_MOST_NESTING = 12
-_REACH_GROWTH = 10.0
-_SHORTEST_LAP = 12
+Returned = TypeVar("Returned")
+ByChild = dict[int, Solutions]
 
-Value = TypeVar("Value")
-Trial = tuple[int, Floats]  # A node, and the state that it passed on.
+
+class Trial(NamedTuple):
+    """A node, and an outgoing state at which to cut its cost-to-go."""
+
+    node: int
+    state: Floats
+
+
+@dataclass
+class Trajectory:
+    """What a forward pass met. `weights` are the trials' discount factors.
+
+    `is_complete` is False if a stage had no optimum, and `is_fair` if the path was not drawn by
+    the model's probabilities. `residual` is that of any trials that were cut on the way.
+    """
+
+    trials: list[Trial] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+    cost: float = 0.0
+    residual: float = 0.0
+    is_complete: bool = True
+    is_fair: bool = True
+
+    @property
+    def sampled_cost(self) -> float:
+        return self.cost if self.is_complete and self.is_fair else np.nan
 
 
 @dataclass(frozen=True)
-class IterationRequest:
-    """`news` are the other lanes' cuts. `revisit` has trial states to cut at first, in order."""
+class Evaluation:
+    """The policy's cost: exact if `interval` is None, and infinite if the policy got stuck.
 
-    iteration: int
-    news: list[CutBatch]
-    revisit: list[Trial]
-    paths: int = 0
+    `shortfalls` are the states at which the cuts were furthest below the truth, latest first.
+    """
+
+    objective: float
+    interval: tuple[float, float] | None
+    shortfalls: list[Trial]
+
+    @property
+    def high(self) -> float:
+        return self.objective if self.interval is None else self.interval[1]
 
 
-class IterationResult(NamedTuple):
-    """`residual` sums how far each model on the path was below its children's value. `size` sums
-    the stage costs' magnitudes."""
+class Unbounded(Exception):
+    """A node's subproblem has no minimum, perhaps only because its cuts do not reach far enough."""
+
+    def __init__(self, node: int, outcome: int, incoming: Floats) -> None:
+        self.node, self.outcome, self.incoming = node, outcome, incoming
+
+
+class Safeguard:
+    """An addition to the published method. It overrides the hooks that it needs."""
+
+    def after_forward_step(self, worker: "SddpWorker", trajectory: Trajectory) -> None:
+        """The trajectory has gained a trial."""
+
+    def move_trial(
+        self, worker: "SddpWorker", group: NodeGroup, state: Floats, solutions: ByChild
+    ) -> tuple[Floats, ByChild]:
+        """Where to cut, with the children's solutions there."""
+        return state, solutions
+
+    def after_cut(
+        self,
+        worker: "SddpWorker",
+        group: NodeGroup,
+        state: Floats,
+        solutions: ByChild,
+        value: float,
+    ) -> None:
+        """`value` is the risk of the children's optimal values at the state."""
+
+    def mend_unbounded(self, worker: "SddpWorker", unbounded: Unbounded, attempt: int) -> bool:
+        """Whether the work that met an unbounded subproblem should be tried again."""
+        return False
+
+    def states_to_revisit(self, evaluation: Evaluation) -> list[Trial]:
+        """Where the next iteration should cut first."""
+        return []
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every worker is built from. `costs_to_go` has an entry a group, under its name.
+
+    `solver_settings` are keyword arguments of `StageSolver`. `user_assumption` is what the user
+    vouched for, if the cuts are valid only while it holds. `notes` are for the user.
+    """
+
+    model: LoweredModel
+    groups: dict[int, NodeGroup]
+    costs_to_go: dict[int, CostToGo]
+    seed: int
+    solver_settings: dict[str, Any]
+    sampling: Scheme
+    duality: DualityHandler
+    safeguards: list[Safeguard]
+    least_gain: float
+    user_assumption: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+class WorkerReport(NamedTuple):
+    """The cuts that a worker made since its last report, and all its solvers' work so far."""
 
     cuts: CutBatch
-    bound: float
-    cost: float
-    residual: float
-    size: float
-
-
-class _Path(NamedTuple):
-    """`is_policy` is False if the path ended early, or was held back from the policy's choice.
-
-    `residual` is that of the laps that were cut on the way, whose trials are gone."""
-
-    trials: list[Trial]
-    weights: list[float]
-    cost: float
-    size: float
-    is_policy: bool
-    residual: float
+    tally: Tally
 
 
 class SddpWorker:
+    """A copy of every cost-to-go function, and a warm subproblem for every node."""
+
     def __init__(self, setup: Setup, number: int) -> None:
-        self._setup = setup
-        self._number = number
-        self.backward = Backward(
-            setup, {k: cost_to_go.copy() for k, cost_to_go in setup.costs_to_go.items()}
+        self.setup = setup
+        self.number = number
+        self.costs_to_go = {name: one.copy() for name, one in setup.costs_to_go.items()}
+        self.rng = np.random.default_rng(0)
+        self.iteration = 0
+        self.dead_end: Failure | None = None  # The last stage that its own rows made infeasible.
+        self._tally = Tally()
+        self._new_cuts: list[Cut] = []
+        self.subproblems = {node: self._subproblem(node) for node in setup.model.stages}
+        self.duals = LagrangianDuals(setup.model, self.subproblems)
+
+    def _subproblem(self, node: int) -> Subproblem:
+        model, group = self.setup.model, self.setup.groups.get(node)
+        return Subproblem(
+            model.stages[node],
+            model.outgoing_columns(node),
+            self.costs_to_go[group.name] if group else None,
+            model.definition.discount,
+            tally=self._tally,
+            **self.setup.solver_settings,
         )
-        self._draws = {name: _Draws(setup, group) for name, group in setup.node_groups.items()}
-        self._times = len({node.t for node in setup.model.graph.nodes})
-        self._rng = np.random.default_rng(0)
-        self._is_averse = not setup.model.definition.is_risk_neutral
-        self._nesting = 0
-        first_reach = 100 * (1 + np.abs(setup.model.initial).max(initial=0))
-        solvers = self.backward.solvers.items()
-        self._reach = {
-            node: first_reach for node, solver in solvers if solver.is_held_by_curvature_alone
-        }
 
-    def advance(self, order: IterationRequest) -> IterationResult:
-        self._begin(order, TRAINING_STREAM)
-        for trial in order.revisit:
-            self._cut(trial)
-        by_risk = (order.iteration + self._number) % 2 == 1
-        path = self._forward(ROOT, self._setup.model.initial, learn=True, by_risk=by_risk)
-        residual = self._cut_along(path)
-        bound = self.bounded(self.backward.bound)
-        cuts, self.backward.new_cuts = CutBatch.of(self.backward.new_cuts), []
-        is_fair = path.is_policy and not (by_risk and self._is_averse)
-        return IterationResult(cuts, bound, path.cost if is_fair else np.nan, residual, path.size)
+    def replace_cost_to_go(self, group: NodeGroup, cost_to_go: CostToGo) -> None:
+        self.costs_to_go[group.name] = cost_to_go
+        self.subproblems.update({node: self._subproblem(node) for node in group.nodes})
 
-    def estimate(self, order: IterationRequest) -> tuple[float, Floats]:
-        """The bound, and samples whose mean is the policy's expected cost less that bound.
+    def receive(self, cuts: list[CutBatch], iteration: int) -> None:
+        """Take the other workers' cuts, and start this iteration's random numbers."""
+        self.iteration = iteration
+        self.rng = generator(self.setup.seed, Stream.FORWARD_PASS, iteration, self.number)
+        for batch in cuts:
+            batch.add_to(self.costs_to_go)
 
-        A path's sample sums, at each of its states, the children's mean value less what the cuts
-        promised. Luck cancels out of that, so it varies far less than the path's cost.
-        """
-        self._begin(order, ESTIMATE_STREAM)
-        bound = self.bounded(self.backward.bound)
-        paths = (self._forward(ROOT, self._setup.model.initial) for _ in range(order.paths))
-        return bound, np.array([self._gap_along(path) for path in paths])
+    def report(self) -> WorkerReport:
+        cuts, self._new_cuts = CutBatch.of(self._new_cuts), []
+        return WorkerReport(cuts, self._tally)
 
-    def scout(self, order: IterationRequest) -> tuple[float, list[Trial]]:
-        """A part of the gap that so many sampled paths miss, and the states at which to cut it."""
-        self._begin(order, SCOUT_STREAM)
-        paths = [self._forward(ROOT, self._setup.model.initial) for _ in range(order.paths)]
-        visits = (
-            (node, state, weight / order.paths)
-            for path in paths
-            for (node, state), weight in zip(path.trials, path.weights, strict=True)
-        )
-        missed, trials = 0.0, list[Trial]()
-        for stray in strays(self.backward, visits)[: order.paths // 2] if paths else ():
-            path = self._forward(stray.node, stray.state, by_risk=True)
-            if (gap := self._gap_along(path)) > 0:
-                missed += stray.weight * gap
-                trials += reversed(path.trials)
-        return missed, trials
+    def solve_children(self, group: NodeGroup, state: Floats, *, exact: bool = False) -> ByChild:
+        """Every child under every outcome: with its integers if `exact`, and else relaxed."""
+        found = {}
+        for child in group.children:
+            subproblem = self.subproblems[child]
+            solver = subproblem.exact if exact else subproblem.relaxation
+            found[child] = subproblem.solve_all(state[group.picks[child]], solver)
+        return found
 
-    def counts(self, _: None) -> Counter[str]:
-        return self.backward.counts
+    def cut(self, group: NodeGroup, state: Floats, tangents: Tangents) -> Refinement:
+        cost_to_go = self.costs_to_go[group.name]
+        refinement = make_cuts(group, cost_to_go, state, tangents, self.setup.least_gain)
+        for cut in refinement.cuts:
+            self.add(cut)
+        return refinement
 
-    def _begin(self, order: IterationRequest, stream: int) -> None:
-        self._rng = np.random.default_rng([self._setup.seed, stream, order.iteration, self._number])
-        for parcel in order.news:
-            parcel.add_to(self.backward.costs_to_go)
+    def add(self, cut: Cut) -> None:
+        self.costs_to_go[cut.group].add(cut.coefficients, cut.intercept)
+        self._new_cuts.append(cut)
 
-    def _forward(
-        self, node: int, state: Floats, *, learn: bool = False, by_risk: bool = False
-    ) -> _Path:
-        """Sample on from a node's passed state, until the end or an infeasible stage.
-
-        With `learn`, an endless path is cut lap by lap, or it would repeat its mistakes all along.
-        `by_risk` draws by the risk measures' weights: a nested value may rest on runs of bad
-        outcomes that the probabilities would all but never draw.
-        """
-        solvers, discount = self.backward.solvers, self._setup.model.definition.discount
-        endless, random = self._setup.model.graph.is_cyclic, self._rng.random
-        trials: list[Trial] = []
-        weights, cost, size, weight = [], 0.0, 0.0, 1.0
-        is_policy, steps, residual = True, 0, 0.0
-        lap = max(self._times, _SHORTEST_LAP) if learn and endless else -1
-        while node in self._draws:
-            if node != ROOT:
-                # An endless path stops by chance, with the odds that the discount implies.
-                by_chance = endless and steps >= self._times
-                steps += 1
-                trials.append((node, state))
-                weights.append(weight * discount)
-                if by_chance and random() > discount:
-                    break
-                weight *= 1.0 if by_chance else discount
-                if len(trials) == lap:
-                    residual += self._cut_back(trials, weights)
-                    trials, weights = [], []
-            group = self._setup.node_groups[node]
-            chances = self._risk_weights(group, state) if by_risk and self._is_averse else None
-            node, which = self._draws[node].pick(random(), chances)
-            solver, incoming = solvers[node], state[group.picks[node]]
-            solution = solver.solve(incoming[None], which)
-            if solution.status[0]:
-                return _Path(trials, weights, cost, size, False, residual)
-            state = solution.primal[0][solver.outgoing]
-            if learn and node in self._reach and np.abs(state).max() > self._reach[node]:
-                # Faint curvature and few cuts put the minimum absurdly far out. Go there by steps.
-                near = solver.solve_within(self._reach[node], incoming, which)
-                self._reach[node] *= _REACH_GROWTH
-                if near.status[0] == Status.OPTIMAL:
-                    solution, state, is_policy = near, near.primal[0, solver.outgoing], False
-            later = float(solver.cost_to_go_value(solution.primal[0], state))
-            own = float(solution.objective[0]) - discount * later
-            cost, size = cost + weight * own, size + weight * abs(own)
-        return _Path(trials, weights, cost, size, is_policy, residual)
-
-    def _risk_weights(self, group: NodeGroup, state: Floats) -> Floats | None:
-        if group.risk == Expectation() or len(group.probabilities) == 1:
-            return None
-        if (solutions := self.backward.solutions(group, state, exact=False, learn=False)) is None:
-            return None
-        values = joined([solutions[child].objective for child in group.children])
-        return weigh_checked(group.risk, group.probabilities, values)[0]
-
-    def _cut_along(self, path: _Path) -> float:
-        """A path that ended early needs no care: the step before its end meets the same failure."""
-        residual = path.residual if path.is_policy else np.inf
-        return residual + self._cut_back(path.trials, path.weights)
-
-    def _cut_back(self, trials: list[Trial], weights: list[float]) -> float:
-        residual = 0.0
-        for trial, weight in zip(reversed(trials), reversed(weights), strict=True):
-            residual += weight * max(self._cut(trial), 0.0)
-        return residual
-
-    def _cut(self, trial: Trial) -> float:
-        group, state = self._setup.node_groups[trial[0]], trial[1]
-        residual = self.bounded(self.backward.step, group, state)
-        if self._setup.user_assumption and residual < np.inf:
-            self._probe(group, state)
-        return residual
-
-    def _probe(self, group: NodeGroup, state: Floats) -> None:
-        """Test the cuts against the children's value a random way off, where none was tried."""
-        cost_to_go = self.backward.costs_to_go[group.name]
-        reach = 10 ** self._rng.uniform(-2, 0) * (1 + np.abs(state))
-        nearby = state + reach * self._rng.normal(size=len(state))
-        ranges = self._setup.model.incoming_ranges
-        for child, picks in group.picks.items():
-            nearby[picks] = np.clip(nearby[picks], *ranges[child])
-        if solutions := self.backward.solutions(group, nearby, exact=False, learn=False):
-            value = self.backward.risk_value(group, solutions)
-            if cost_to_go.value(nearby) - value > 1e-6 * (1 + abs(value)):
-                raise self.backward.broken_assumption(group)
-
-    def _gap_along(self, path: _Path) -> float:
-        gap, backward = 0.0 if path.is_policy else np.inf, self.backward
-        for (node, state), weight in zip(path.trials, path.weights, strict=True):
-            group = self._setup.node_groups[node]
-            if (solutions := backward.solutions(group, state, exact=True, learn=False)) is None:
-                return np.inf
-            promised = backward.costs_to_go[group.name].value(state)
-            gap += weight * (backward.risk_value(group, solutions) - promised)
-        return gap
-
-    def bounded(self, work: Callable[..., Value], *arguments: object) -> Value:
-        """Do the work, first cutting ever further out wherever a model has no minimum yet."""
-        for attempt in range(_MOST_EXPLORATIONS):
+    def guarded(self, work: Callable[..., Returned], *arguments: Any) -> Returned:
+        """`work(self, *arguments)`, tried again while a safeguard mends what is unbounded."""
+        for attempt in count():
             try:
-                return work(*arguments)
+                return work(self, *arguments)
             except Unbounded as unbounded:
-                last = unbounded
-                if self._nesting >= _MOST_NESTING or not self._explore(unbounded, 2.0**attempt):
+                if not any(
+                    s.mend_unbounded(self, unbounded, attempt) for s in self.setup.safeguards
+                ):
+                    last = unbounded
                     break
-        solver = self.backward.solvers[last.node]
-        raise solver.failure(Status.UNBOUNDED, last.outcome, last.incoming).error()
-
-    def _explore(self, unbounded: Unbounded, radius: float) -> bool:
-        solver = self.backward.solvers[unbounded.node]
-        radius *= 1 + np.abs(unbounded.incoming).max(initial=0)
-        solution = solver.solve_within(radius, unbounded.incoming, np.array([unbounded.outcome]))
-        if solution.status[0] == Status.OPTIMAL:
-            self._nesting += 1
-            self._cut_along(self._forward(unbounded.node, solution.primal[0, solver.outgoing]))
-            self._nesting -= 1
-        return bool(solution.status[0] != Status.UNBOUNDED)
+        subproblem = self.subproblems[last.node]
+        raise subproblem.failure(Status.UNBOUNDED, last.outcome, last.incoming).error()
 
 
-class _Draws:
-    """Picks a family's child and its outcome from one uniform number."""
-
-    def __init__(self, setup: Setup, group: NodeGroup) -> None:
-        counts = [len(setup.model.stages[child].table) for child in group.children]
-        self._cumulative = np.cumsum(group.probabilities)[:-1]
-        self._children = group.children
-        self._ends = list(accumulate(counts))
-
-    def pick(self, uniform: float, chances: Floats | None) -> tuple[int, np.ndarray]:
-        cumulative = self._cumulative if chances is None else np.cumsum(chances)[:-1]
-        row = int(cumulative.searchsorted(uniform, "right"))
-        at = bisect_left(self._ends, row + 1)
-        return self._children[at], np.array([row - (self._ends[at - 1] if at else 0)])
+def all_optimal(solutions: ByChild) -> bool:
+    return not any(np.count_nonzero(one.status) for one in solutions.values())

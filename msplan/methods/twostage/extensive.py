@@ -7,7 +7,7 @@ from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.starting import can_scout, scouted
 
 
-def train(job: Job, options: extensive.Options) -> Result:
+def train(job: Job, options: extensive.ExtensiveOptions) -> Result:
     model = job.model
     if model.doubt is None or first_stage.refusal(model, takes_risk=True):
         return extensive.train(job, options)
@@ -19,4 +19,4 @@ def train(job: Job, options: extensive.Options) -> Result:
     return result
 
 
-METHOD = Method(extensive.Options, extensive.refusal, train)
+METHOD = Method(extensive.ExtensiveOptions, extensive.refusal, train, ("gap",), is_scaled=True)

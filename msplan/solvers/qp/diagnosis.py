@@ -10,7 +10,6 @@ from msplan.lowering.program import Program
 from msplan.solvers.highs.lp import ColdHighs
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
 from msplan.solvers.qp.equilibration import column_units, row_units
-from msplan.solvers.qp.library import pool_rows
 
 DESCENT = 1e-7
 
@@ -25,7 +24,7 @@ class Diagnosis:
     def solve(self, batch: Batch) -> Solutions:
         solutions = Solutions.failed(self.program, batch)
         for i, which in enumerate(batch.which):
-            program = self._with_pool(self.program.realise(batch.table[which]))
+            program = self.lazy.appended_to(self.program.realise(batch.table[which]))
             incoming = batch.incoming[i % len(batch.incoming)]
             feasibility = _solve(_feasibility(program), incoming).status[0]
             if feasibility == Status.INFEASIBLE:
@@ -37,11 +36,6 @@ class Diagnosis:
                 if ray.status[0] == Status.OPTIMAL and ray.objective[0] < -DESCENT:
                     solutions.status[i] = Status.UNBOUNDED
         return solutions
-
-    def _with_pool(self, program: Program) -> Program:
-        lazy = self.lazy
-        rows = pool_rows(lazy, np.arange(lazy.count), program.columns)
-        return program.with_rows(rows, lazy.intercepts, np.full(lazy.count, np.inf))
 
 
 def _feasibility(program: Program) -> Program:

@@ -137,7 +137,7 @@ class LibraryQp(ABC):
                 pool[:, self.lazy.columns] = self.lazy.coefficients[held]
                 rows = np.vstack([self._matrix.matrix[:, first:], pool[:, first:]])
             else:
-                pool = pool_rows(self.lazy, held, self.program.columns)
+                pool = self.lazy.sparse_rows(held, self.program.columns)
                 rows = sparse.vstack([self._matrix.matrix, pool], "csr")[:, first:]
             scales = np.ones(rows.shape[1]), np.ones(rows.shape[0])
             self._matrices = Matrices(self._hessian, rows, *scales)
@@ -145,13 +145,6 @@ class LibraryQp(ABC):
                 self._matrices = _equilibrated(self._hessian, rows, self.program.rows)
             self._made_for = (held, scaled)
         return self._matrices
-
-
-def pool_rows(lazy: CutPool, rows: Ints, columns: int) -> sparse.csr_array:
-    """Some rows of the pool, over all the program's columns."""
-    block = sparse.csr_array(lazy.coefficients[rows])
-    parts = (block.data, lazy.columns[block.indices], block.indptr)
-    return sparse.csr_array(parts, (len(rows), columns))
 
 
 def _equilibrated(hessian: Any, rows: Any, own_rows: int) -> Matrices:

@@ -7,11 +7,13 @@ import piqp
 from scipy import sparse
 
 from msplan.arrays import Floats
+from msplan.interruptible import interruptible
 from msplan.lowering.program import Program
 from msplan.solvers.interface import CutPool
 from msplan.solvers.qp.library import Attempt, LibraryQp, Matrices
 
 DENSE_COLUMNS = 60  # Up to here sparse matrices cost more to handle than they save.
+LONG_SOLVE = 4000  # Columns and rows. PIQP takes no time limit, and holds Python's lock.
 
 
 def _settings(tolerance: float, **more: Any) -> dict[str, Any]:
@@ -63,12 +65,18 @@ class Piqp(LibraryQp):
             self._workspace.setup(
                 P=form(matrices.hessian), A=form(rows[equal]), G=form(rows[unequal]), **vectors
             )
+        found = interruptible(self._solve) if len(lower) >= LONG_SOLVE else self._solve()
+        if found is None:
+            return None
+        point, duals[equal], duals[unequal] = found
+        return point, duals
+
+    def _solve(self) -> tuple[Floats, Floats, Floats] | None:
         # A run that stalls just short of these tolerances often passes the checks all the same.
         if self._workspace.solve() not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
             return None
         result = self._workspace.result
-        duals[equal], duals[unequal] = -result.y, result.z_l - result.z_u
-        return np.array(result.x), duals
+        return np.array(result.x), -result.y, result.z_l - result.z_u
 
 
 def _sorted_columns(matrix: sparse.csr_array) -> sparse.csc_matrix:
