@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from msplan.errors import mistake
+from msplan.model import misuse
 from msplan.model.labels import Shape, labels_of_index, resolve_key
 from msplan.model.operand import Operand, applied, broadcast, matmul, rearranged
 from msplan.model.tape import Op
@@ -17,10 +18,8 @@ from msplan.model.tape import Op
 Sense = Literal["==", "<=", ">="]
 Axis = int | tuple[int, ...] | None
 
-_NO_VALUE = "An expression has no value until the model is solved"
 
-
-class Expression:
+class Expression(misuse.Symbolic):
     """An array of functions of one stage's variables, incoming states and randoms."""
 
     __slots__ = ("_operand",)
@@ -81,6 +80,7 @@ class Expression:
         return self._select(key, by_label=False)
 
     def _select(self, key: Any, *, by_label: bool) -> "Expression":
+        misuse.require_plain_index(key)
         key, axes = resolve_key(key, self._operand.axes, by_label=by_label)
         try:
             positions = np.asarray(self._operand.positions[key])
@@ -94,7 +94,7 @@ class Expression:
 
     def __len__(self) -> int:
         if not self.shape:
-            raise TypeError("a scalar expression has no length")
+            raise misuse.ScalarError
         return self.shape[0]
 
     def __iter__(self) -> Iterator["Expression"]:
@@ -187,10 +187,20 @@ class Expression:
     __hash__ = object.__hash__
 
     def __bool__(self) -> NoReturn:
-        raise mistake(f"{_NO_VALUE}, so Python's `if` cannot test it. Write a constraint instead.")
+        raise mistake(
+            f"{misuse.NO_VALUE}, so Python's `if` cannot test it. Write a constraint instead."
+        )
 
-    def __float__(self) -> NoReturn:
-        raise mistake(f"{_NO_VALUE}. Use ms.exp, ms.sqrt and the like in place of `math`.")
+    __int__ = __round__ = __floor__ = __ceil__ = __trunc__ = misuse.as_rounded
+    __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __divmod__ = misuse.as_rounded
+
+    def __invert__(self, other: Any = None) -> NoReturn:
+        raise mistake(
+            "Expressions have no ~, &, | or ^. For a power, write **. For binary variables, "
+            "write 1 - x, or constraints such as z <= x and z >= x + y - 1."
+        )
+
+    __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = __invert__
 
     def __setitem__(self, key: Any, value: Any) -> NoReturn:
         raise mistake("An expression cannot be assigned to. Write stage.constrain(x[i] == value).")
@@ -198,14 +208,6 @@ class Expression:
     def __repr__(self) -> str:
         stage = self._operand.stage
         return f"<Expression of shape {self.shape} in {stage.title if stage else 'no stage'}>"
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        # scipy.sparse leaves an operator to us only if we turn into one opaque object.
-        if dtype not in (None, object):
-            self.__float__()
-        opaque = np.empty((), object)
-        opaque[()] = self
-        return opaque
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         from msplan.model.numpy_calls import call_ufunc
@@ -226,8 +228,8 @@ class _ByLabel:
         return self.expression._select(key, by_label=True)
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclass(eq=False, repr=False, slots=True)
+class Comparison(misuse.Symbolic):
     """`difference` (left minus right) against zero, for `stage.constrain`."""
 
     difference: Operand
@@ -240,12 +242,23 @@ class Comparison:
             "lower= and upper=. For a choice, use ms.maximum, ms.minimum or an integer variable."
         )
 
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = misuse.as_number
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = misuse.as_number
+    __and__ = __rand__ = __or__ = __ror__ = __invert__ = __float__ = __int__ = misuse.as_number
+    __le__ = __ge__ = __lt__ = __gt__ = __iter__ = __abs__ = misuse.as_number
+    sum = mean = any = all = astype = __array_ufunc__ = misuse.as_number
+
+    def __repr__(self) -> str:
+        return f"<Comparison ({self.sense}) of shape {self.difference.shape}>"
+
 
 def operand_of(value: Any, *, keep_sparse: bool = False) -> Operand:
     if isinstance(value, Expression):
         return value._operand
     if isinstance(value, Operand):
         return value
+    if isinstance(value, Comparison):
+        misuse.as_number()
     if sparse.issparse(value):
         if keep_sparse:
             return Operand(None, value.shape, numbers=value)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from msplan.arrays import Ints
 from msplan.errors import mistake
+from msplan.model.misuse import require_plain_index
 
 MAX_ELEMENTS = 50_000_000
 _UNIT = re.compile(r"\s(\([^()]*\)|\[[^][]*\])\s*$")
@@ -34,6 +35,7 @@ def read_shape(name: str, given: Any) -> tuple[Shape, Axes]:
     """A tuple is several axes. An axis is a length, or a list or Series of labels."""
     if isinstance(given, tuple) and given and all(isinstance(part, str) for part in given):
         given = list(given)
+    require_plain_index(given)
     lengths, axes = [], []
     for axis in given if isinstance(given, tuple) else (given,):
         labels = None

@@ -9,6 +9,7 @@ from msplan.errors import InputError, mistake
 from msplan.model import risk as measures
 from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
+from msplan.model.kinks import refuse_kinked_equalities
 from msplan.model.stage import Stage
 from msplan.scenarios.graph import Graph
 
@@ -95,9 +96,12 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
         for state in drafts[node].states.values():
             state._side("outgoing")
     risk = measures.checked(model.risk)
+    stages = tuple(draft.finish(risk, (seed, node)) for node, draft in enumerate(drafts))
+    for stage in stages:
+        refuse_kinked_equalities(stage)
     return ModelDefinition(
         graph=model.graph,
-        stages=tuple(draft.finish(risk, (seed, node)) for node, draft in enumerate(drafts)),
+        stages=stages,
         discount=float(model.discount),
         sign=sign,
         bound=None if model.bound is None else sign * float(model.bound),

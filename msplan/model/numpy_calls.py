@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msplan.errors import mistake
-from msplan.model import functions
+from msplan.model import functions, misuse
 from msplan.model.expression import Expression, operand_of
 from msplan.model.operand import rearranged
 
@@ -52,6 +52,11 @@ def _diff(x: Expression, n: int = 1, axis: int = -1) -> Any:
     return x
 
 
+def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
+    x = x if a_min is None else functions.maximum(x, a_min)
+    return x if a_max is None else functions.minimum(x, a_max)
+
+
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     if isinstance(condition, pd.Series | pd.DataFrame):
         mask = condition.astype(bool)
@@ -68,7 +73,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "absolute": functions.abs,
     "amax": Expression.max,
     "amin": Expression.min,
-    "clip": lambda x, low, high: functions.minimum(functions.maximum(x, low), high),
+    "clip": _clip,
     "cumsum": _cumsum,
     "diff": _diff,
     "ndim": lambda x: x.ndim,
@@ -98,13 +103,18 @@ def call_function(function: Any, arguments: tuple, options: dict) -> Any:
             return getattr(left, forward)(right)
         return getattr(right, reflected)(left)
     if name in _FUNCTIONS:
-        return _FUNCTIONS[name](*arguments, **options)
+        try:
+            return _FUNCTIONS[name](*arguments, **options)
+        except TypeError:
+            given = ", ".join(f"{option}=" for option in options) or "these arguments"
+            raise mistake(f"np.{name} of an expression does not take {given}.") from None
     if name in _JOINS:
         parts = [operand_of(part) for part in arguments[0]]
         if name != "hstack" and all(part.shape == (parts[0].size,) for part in parts):
             return functions.stack(parts, axis=int(name == "column_stack"))  # It aligns labels.
         return Expression(rearranged(parts, function))
     if name in _MOVES:
+        misuse.require_plain_index([*arguments[1:], *options.values()])
         moved = [operand_of(arguments[0])]
         return Expression(rearranged(moved, lambda at: function(at[0], *arguments[1:], **options)))
     raise mistake(

@@ -47,4 +47,5 @@ class State:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _needs_a_side
     __truediv__ = __rtruediv__ = __pow__ = __matmul__ = __rmatmul__ = __abs__ = _needs_a_side
     __eq__ = __le__ = __ge__ = __getitem__ = __array__ = sum = _needs_a_side
+    __lt__ = __gt__ = __rpow__ = __index__ = __float__ = mean = max = min = _needs_a_side
     __hash__ = object.__hash__

@@ -49,6 +49,82 @@ def test_a_mistake_is_refused_at_its_line(message):
     assert str(caught.value).startswith(f"test_mistakes.py:{mistake.__code__.co_firstlineno}: ")
 
 
+# Each takes a vector of variables and a random whole number.
+NEEDS_A_VALUE = [
+    ("one-hot", lambda x, r: x[r]),
+    ("one-hot", lambda x, r: x[:r]),
+    ("one-hot", lambda x, r: x[[r, 0]]),
+    ("one-hot", lambda x, r: x.loc[r]),
+    ("one-hot", lambda x, r: x[x >= 0]),
+    ("one-hot", lambda x, r: [3, 4][r]),
+    ("one-hot", lambda x, r: [3, 4][r:]),
+    ("one-hot", lambda x, r: np.ones(2)[r]),
+    ("one-hot", lambda x, r: np.ones((2, 2))[0, r]),
+    ("one-hot", lambda x, r: np.ones(2)[x >= 0]),
+    ("one-hot", lambda x, r: range(r)),
+    ("one-hot", lambda x, r: np.roll(x, r)),
+    ("one-hot", lambda x, r: x.reshape(r)),
+    ("one-hot", lambda x, r: ms.Model(1).stages[0].variable("y", r)),
+    ("one-hot", lambda x, r: x * (r == np.arange(2))),
+    ("one-hot", lambda x, r: (r == 1) * x),
+    ("one-hot", lambda x, r: 5 * (r >= 1)),
+    ("one-hot", lambda x, r: np.ones(2) * (x >= 1)),
+    ("one-hot", lambda x, r: np.ones(2) @ (x >= 1)),
+    ("one-hot", lambda x, r: x + [r == 0, r == 1]),  # noqa: RUF005
+    ("one-hot", lambda x, r: sum(x >= 1)),
+    ("one-hot", lambda x, r: (x >= 1).sum()),
+    ("several as a list", lambda x, r: (x >= 0) & (x <= 1)),
+    ("integer=True", lambda x, r: int(r)),
+    ("integer=True", lambda x, r: round(r)),
+    ("integer=True", lambda x, r: x // 2),
+    ("integer=True", lambda x, r: r % 2),
+    (r"write \*\*", lambda x, r: x ^ 2),
+    ("is a scalar", lambda x, r: sum(r)),
+    ("does not take keepdims=", lambda x, r: np.sum(x, keepdims=True)),
+]
+
+
+@pytest.mark.parametrize(("message", "use"), NEEDS_A_VALUE)
+def test_an_expression_is_refused_where_python_needs_a_value(message, use):
+    (stage,) = ms.Model(1).stages
+    with pytest.raises(ms.ModelError, match=message) as caught:
+        use(stage.variable("x", 2), stage.random("r", [0, 1]))
+    assert str(caught.value).startswith(f"test_mistakes.py:{use.__code__.co_firstlineno}: ")
+
+
+def peak_charge(tie):
+    model = ms.Model(2)
+    for stage in model.stages:
+        peak = stage.state("peak", initial=0, lower=0)
+        grid, shed = stage.variable("grid", lower=0), stage.variable("shed", lower=0, upper=2)
+        demand = stage.random("demand", [3, 7])
+        stage.constrain(grid + shed == ms.maximum(demand, 0))
+        tie(stage, peak, grid, demand)
+        stage.minimize(shed + (7 * peak.outgoing if stage.t else 0))
+    return model
+
+
+@pytest.mark.parametrize(
+    "tie",
+    [
+        lambda s, peak, grid, d: s.constrain(peak.outgoing == ms.maximum(peak.incoming, grid)),
+        lambda s, peak, grid, d: s.constrain(ms.minimum(grid, 5) == peak.outgoing),
+        lambda s, peak, grid, d: s.constrain(peak.outgoing == d * abs(grid - peak.incoming)),
+    ],
+)
+def test_a_kink_in_an_equality_is_refused_at_its_line(tie):
+    with pytest.raises(ms.ModelError, match=r"write y >= .* write y <= ") as caught:
+        ms.train(peak_charge(tie))
+    assert str(caught.value).startswith(f"test_mistakes.py:{tie.__code__.co_firstlineno}: ")
+
+
+def test_the_advised_inequality_gives_the_peak_charge():
+    def tie(stage, peak, grid, demand):
+        stage.constrain(peak.outgoing >= ms.maximum(peak.incoming, grid))
+
+    assert ms.train(peak_charge(tie)).bound == pytest.approx(31.5)
+
+
 def test_a_state_that_the_parent_lacks():
     model = ms.Model(2)
     model.stages[0].state("stock")
