@@ -156,12 +156,19 @@ class StageDefinition:
     def probabilities(self) -> Floats:
         return self._joint[1]
 
+    @property
+    def outcome_count(self) -> int:
+        """The rows of `outcomes`, without listing them."""
+        groups = self._independent_groups()
+        return math.prod(int(np.count_nonzero(group[0].probabilities)) for group in groups)
+
     @cached_property
     def _joint(self) -> tuple[Floats, Floats]:
         groups = self._independent_groups()
         counts = [len(group[0].values) for group in groups]
-        picks = np.indices(counts).reshape(len(counts), math.prod(counts))
-        probabilities = np.ones(picks.shape[1])
+        every = np.arange(math.prod(counts))
+        picks = [every // math.prod(counts[at + 1 :]) % count for at, count in enumerate(counts)]
+        probabilities = np.ones(len(every))
         for group, pick in zip(groups, picks, strict=True):
             probabilities *= group[0].probabilities[pick]
         possible = probabilities > 0
@@ -235,11 +242,11 @@ class ModelDefinition:
 
     @cached_property
     def scenario_count(self) -> float:
-        """The leaves of the full scenario tree: infinite on a cyclic graph."""
+        """The leaves of the full scenario tree: infinite on a cyclic graph, or past 1e308."""
         if self.graph.is_cyclic:
             return math.inf
         leaves = [0.0] * len(self.stages)
         for node in reversed(self.reachable):
             below = sum(leaves[child] for child, _ in self.graph.nodes[node].children)
-            leaves[node] = len(self.stages[node].probabilities) * (below or 1.0)
+            leaves[node] = self.stages[node].outcome_count * (below or 1.0)
         return sum(leaves[node] for node, _ in self.graph.root)
