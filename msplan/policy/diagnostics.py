@@ -9,10 +9,24 @@ from msplan.arrays import Bools, Floats
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.program import Part
 from msplan.lowering.stage import LoweredStage
-from msplan.model.definition import Block, StageDefinition
+from msplan.model.definition import Block, ModelDefinition, StageDefinition, Variable
+from msplan.model.risk import Expectation
 from msplan.model.tape import Op
 
 _WIDEST = 1e6
+_UNTIED = "is passed on, but no cost or constraint ties down its outgoing value."
+_DROPPED = (
+    "is not carried on: no cost or constraint ties down its outgoing value, so the stage picks "
+    "it freely. To keep it as it came, constrain .outgoing == .incoming."
+)
+_NEVER_READ = (
+    "is a state that is not carried on: no later stage reads its .incoming. Read it there, or "
+    "make it a variable."
+)
+_IGNORED_INITIAL = (
+    "has an initial= that is ignored: only a first stage that reads .incoming uses one, and a "
+    "later stage receives its parent's .outgoing."
+)
 _KINDS: dict[str, tuple[Part, ...]] = {
     "costs": ("cost",),
     "coefficients": ("matrix",),
@@ -73,7 +87,7 @@ def structure_warnings(model: LoweredModel) -> list[str]:
     unreached = set(range(len(model.definition.stages))) - model.stages.keys()
     titles = [model.definition.stages[node].title for node in sorted(unreached)]
     lost = [f"No path reaches {titles[0]}, nor {len(titles) - 1} other nodes."] if titles else []
-    return [*found.values(), *lost]
+    return [*ineffective_input(model.definition), *found.values(), *lost]
 
 
 def _oddities(model: LoweredModel, node: int) -> Iterator[tuple[Block, str]]:
@@ -83,7 +97,8 @@ def _oddities(model: LoweredModel, node: int) -> Iterator[tuple[Block, str]]:
     for variable in stage.variables:
         idle, is_passed = ~used[variable.span], variable.first in outgoing
         if is_passed and idle.all():
-            yield variable, "is passed on, but no cost or constraint ties down its outgoing value."
+            if not _is_dropped(model.definition, node, variable):  # That has its own warning.
+                yield variable, _UNTIED
         elif idle.any() and not variable.is_state:
             which = "" if idle.all() else f" in {idle.sum()} of its {idle.size} elements"
             yield variable, f"is unused{which}: it is in no cost and no constraint."
@@ -102,3 +117,81 @@ def _alone_in_a_row(stage: StageDefinition) -> Bools:
     alone = np.zeros(stage.tape.size, bool)
     alone[decisions[held[np.diff(held.indptr) == 1].indices]] = True
     return alone
+
+
+def ineffective_input(definition: ModelDefinition) -> list[str]:
+    """A warning for each thing that the user gave and that changes nothing."""
+    found = [*_ineffective_risk(definition)]
+    nodes = definition.graph.nodes
+    if definition.discount != 1 and not any(nodes[n].children for n in definition.reachable):
+        found.append("discount has no effect: it applies to later stages, and there are none.")
+    by_state: dict[tuple[str, str], str] = {}
+    for block, cause in (*_ineffective_states(definition), *_ignored_initials(definition)):
+        by_state.setdefault((block.name, cause), f"{block.line}: {block.name!r} {cause}")
+    return [*found, *by_state.values()]
+
+
+def _ineffective_risk(definition: ModelDefinition) -> Iterator[str]:
+    stages, graph, mean = definition.stages, definition.graph, Expectation()
+    averse = [node for node in definition.reachable if stages[node].risk != mean]
+
+    def is_random(arcs: tuple[tuple[int, float], ...]) -> bool:
+        return len(arcs) > 1 or any(stages[child].outcome_count > 1 for child, _ in arcs)
+
+    first = [node for node, _ in graph.root if stages[node].risk != mean]
+    if first and is_random(graph.root):
+        yield (
+            "The risk measure does not weigh the first stage's outcomes: the step into the first "
+            "stage is a plain mean. To weigh them too, add a stage with no randoms before it."
+        )
+        averse = [node for node in averse if node not in first or graph.nodes[node].children]
+    acting = {repr(stages[n].risk) for n in averse if is_random(graph.nodes[n].children)}
+    idle = next((node for node in averse if repr(stages[node].risk) not in acting), None)
+    if idle is not None:
+        follows = "has only one" if graph.nodes[idle].children else "does not exist"
+        yield (
+            f"The risk measure of {stages[idle].title} has no effect: it weighs the outcomes of "
+            f"the next stage, which {follows}. Set it on the stage before the randoms."
+        )
+
+
+def _ineffective_states(definition: ModelDefinition) -> Iterator[tuple[Block, str]]:
+    stages, nodes = definition.stages, definition.graph.nodes
+    read = [{block.name for block in stage.incoming} for stage in stages]
+    parents = [node for node in definition.reachable if nodes[node].children]
+    children = {child for node in parents for child, _ in nodes[node].children}
+    ever_read = set().union(*(read[child] for child in children))
+    for node in parents:
+        for name, state in stages[node].outgoing.items():
+            if name not in ever_read:
+                yield state, _NEVER_READ
+            elif _is_dropped(definition, node, state) and any(
+                name in read[child] for child, _ in nodes[node].children
+            ):
+                yield state, _DROPPED
+
+
+def _is_dropped(definition: ModelDefinition, node: int, state: Variable) -> bool:
+    """Whether a stage that could carry a state on leaves its outgoing value free."""
+    stage, span = definition.stages[node], state.span
+    if definition.graph.nodes[node].t == 0 and all(b.name != state.name for b in stage.incoming):
+        return False  # A first decision, which later stages may pay for.
+    used = np.zeros(stage.tape.size, bool)
+    for forms in (stage.rows, stage.cost, stage.tape.arguments):
+        used[forms.indices] = True
+    if used[span].any() or any(limit.name == state.name for limit in stage.limits):
+        return False
+    return bool((stage.lower[span] < stage.upper[span]).any())
+
+
+def _ignored_initials(definition: ModelDefinition) -> Iterator[tuple[Block, str]]:
+    """Zeros are let pass: they are what a loop over the stages gives when it needs no start."""
+    stages = definition.stages
+    first = {block for node, _ in definition.graph.root for block in stages[node].incoming}
+    # Sorted, since stages may list the labels in different orders.
+    used = {(b.name, np.sort(b.initial).tobytes()) for b in first if b.initial is not None}
+    for block in dict.fromkeys(b for n in definition.reachable for b in stages[n].incoming):
+        if block.initial is None or not block.initial.any():
+            continue
+        if (block.name, np.sort(block.initial).tobytes()) not in used:
+            yield block, _IGNORED_INITIAL

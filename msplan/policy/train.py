@@ -14,7 +14,7 @@ from msplan.methods import registry
 from msplan.model.definition import ModelDefinition
 from msplan.model.model import Model, define
 from msplan.parallel import open_executor
-from msplan.policy.diagnostics import scaling_warning
+from msplan.policy.diagnostics import ineffective_input, scaling_warning
 from msplan.policy.failed_stage import saving_failed_stage
 from msplan.policy.monitor import Monitor, Row, stopping_on_signals
 from msplan.policy.policy import Policy
@@ -139,6 +139,8 @@ def _prepare(
     definition: ModelDefinition, name: str, given: dict[str, Any], settings: dict[str, Any]
 ) -> tuple[LoweredModel, str, Any]:
     """The lowered model, and the method that will train it with its options."""
+    for message in ineffective_input(definition):
+        warn(message)
     lowered = LoweredModel(definition)
     if name == "auto":
         lowered = lowered.scaled()
