@@ -26,7 +26,7 @@ class Block:
     first: int
     line: str
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 

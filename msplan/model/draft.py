@@ -2,8 +2,9 @@
 
 import math
 import zlib
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,42 +22,53 @@ from msplan.model.definition import (
     StageDefinition,
     Variable,
 )
-from msplan.model.expression import Expression, operand_of
-from msplan.model.forms import ONE, Forms, stacked
+from msplan.model.expression import PLAIN_NUMBERS, Expression, operand_of
+from msplan.model.forms import MOST_SHORT_TERMS, ONE, Forms, ShortForm
 from msplan.model.labels import Axes, Labels, Shape
 from msplan.model.operand import Operand, fitted, mixed_stages
 from msplan.model.recorder import Recorder
 from msplan.model.risk import Measure
+from msplan.model.sharing import SharedParts, array_key
 from msplan.model.state import State
-from msplan.model.tape import Op
+from msplan.model.tape import Op, Tape
 from msplan.random_streams import Stream, generator
-from msplan.scenarios.outcomes import as_sampler, check_outcome_count, listed
+from msplan.scenarios.outcomes import Outcomes, as_sampler, check_outcome_count, listed
 from msplan.validation import whole_number
 
 DEFAULT_SAMPLES = 100
+_NO_COST = ShortForm((ONE,), (0.0,))
+Side = Literal["lower", "upper"]
+Limits = dict[Side, Operand]  # The bounds that are expressions.
 
 
-@dataclass(frozen=True)
-class Bounds:
-    numbers: dict[str, Floats]
-    limits: dict[Literal["lower", "upper"], Operand]
+class Bounds(NamedTuple):
+    """What a variable's elements may be, and where they start. A float stands for all of them."""
+
+    lower: Floats | float
+    upper: Floats | float
+    integer: Floats | float
+    start: Floats | float | None
 
 
 class Draft:
-    def __init__(self, title: str) -> None:
+    """A stage that is still being written. `shared` holds the parts of the whole model."""
+
+    def __init__(self, title: str, shared: SharedParts) -> None:
         self.title = title
-        self.recorder = Recorder(title)
+        self.recorder = Recorder(title, shared)
         self.states: dict[str, State] = {}
-        self.incoming: list[Incoming] = []
-        self.cost = Forms.of_numbers(np.zeros(1))
+        self.incoming: tuple[Incoming, ...] = ()
+        self.cost: Forms | ShortForm = _NO_COST
         self.cost_line = ""
         self.sign = 0
         self.risk: Measure | None = None
+        self._shared = shared
         self._lines: dict[tuple[str, str], str] = {}
-        self._variables: list[tuple[Variable, dict[str, Floats]]] = []
+        self._variables: dict[Variable, Bounds] = {}
         self._randoms: list[tuple[Random, Expression]] = []
         self._samples: int | None = None
-        self._rows: list[tuple[Rows, Forms]] = []
+        self._row_blocks: list[Rows] = []
+        self._rows: list[Forms | ShortForm] = []
         self._row_count = 0
 
     def claim(self, name: Any, kind: str = "symbol") -> None:
@@ -67,19 +79,25 @@ class Draft:
                 f"{self.title.capitalize()} already has {name!r}, from {self._lines[kind, name]}. "
                 "Choose another name, or declare them all at once as an array."
             )
-        self._lines[kind, name] = user_line()
+        self._lines[self._shared.same((kind, name))] = self._shared.same(user_line())
 
     def layout(self, name: str, shape: Shape, axes: Axes) -> Block:
-        return Block(name, shape, axes, 0, self._lines["symbol", name])
+        return self._shared.block(Block, name, shape, axes, 0, self._lines["symbol", name])
 
-    def own(self, operand: Operand, *, finite: bool = False) -> Forms:
+    def own(self, operand: Operand, *, finite: bool = False) -> Forms | ShortForm:
         if operand.stage is not None and operand.stage is not self.recorder:
             raise mixed_stages(self.recorder, operand.stage)
-        if finite and not np.isfinite(operand.forms.coefficients).all():
+        rows = operand.rows
+        if finite and not rows.is_finite:
             raise mistake("This expression holds an infinite number. Check the data.")
-        return operand.forms
+        return rows
 
-    def numbers(self, layout: Block, what: str, given: Any, *, finite: bool = False) -> Floats:
+    def numbers(
+        self, layout: Block, what: str, given: Any, *, finite: bool = False
+    ) -> Floats | float:
+        """One number for all elements, or one for each."""
+        if type(given) in PLAIN_NUMBERS and math.isfinite(given):
+            return float(given)
         numbers = _spread(layout, what, given).numbers
         if numbers is None or (finite and not np.isfinite(numbers).all()):
             raise mistake(f"{what} of {layout.name!r} must be finite numbers.")
@@ -87,40 +105,57 @@ class Draft:
 
     def read_bounds(
         self, layout: Block, lower: Any, upper: Any, integer: Any, start: Any
-    ) -> Bounds:
-        bounds = Bounds({"integer": self.numbers(layout, "integer", integer)}, {})
+    ) -> tuple[Bounds, Limits]:
+        integer = self.numbers(layout, "integer", integer)
         if start is not None:
-            bounds.numbers["start"] = self.numbers(layout, "start", start, finite=True)
-        sides: Any = (("lower", lower, -np.inf), ("upper", upper, np.inf))
-        for side, given, free in sides:
-            bound = _spread(layout, side, free if given is None else given)
-            if bound.numbers is None:
-                self.own(bound, finite=True)
-                bounds.limits[side] = bound
-                bound = _spread(layout, side, free)
-            bounds.numbers[side] = np.ravel(bound.numbers)  # type: ignore[arg-type]
-        low, high = bounds.numbers["lower"], bounds.numbers["upper"]
-        for at in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
+            start = self.numbers(layout, "start", start, finite=True)
+        limits: Limits = {}
+        low = self._bound(layout, "lower", lower, -math.inf, limits)
+        high = self._bound(layout, "upper", upper, math.inf, limits)
+        empty = (low > high) | (low == math.inf) | (high == -math.inf)
+        if empty is not False and layout.size and np.any(empty):
+            at = int(np.argmax(empty))
+            low, high = (np.broadcast_to(side, layout.size)[at] for side in (low, high))
             raise mistake(
-                f"{layout.element_names()[at]} has lower={low[at]:g} and upper={high[at]:g}, "
+                f"{layout.element_names()[at]} has lower={low:g} and upper={high:g}, "
                 "which no value meets."
             )
-        return bounds
+        numbers = low, high, integer, start
+        return self._shared.get(tuple(map(array_key, numbers)), Bounds, *numbers), limits
 
-    def add_variable(self, layout: Block, bounds: Bounds, *, is_state: bool) -> Expression:
-        block, variable = self._add_inputs(Op.VARIABLE, layout, Variable, is_state=is_state)
-        self._variables.append((block, bounds.numbers))
-        for side, limit in bounds.limits.items():
-            if self.recorder.may_be_decided(limit.forms):
+    def _bound(
+        self, layout: Block, side: Side, given: Any, free: float, limits: Limits
+    ) -> Floats | float:
+        """A bound in numbers. One that is an expression joins `limits` instead."""
+        if given is None:
+            return free
+        if type(given) in PLAIN_NUMBERS and not math.isnan(given):
+            return float(given)
+        bound = _spread(layout, side, given)
+        if bound.numbers is not None:
+            return bound.numbers.ravel()
+        self.own(bound, finite=True)
+        limits[side] = bound
+        return free
+
+    def add_variable(
+        self, layout: Block, bounds: Bounds, limits: Limits, *, is_state: bool
+    ) -> Expression:
+        block, variable = self._add_inputs(Op.VARIABLE, layout, Variable, is_state)
+        self._variables[block] = bounds
+        for side, limit in limits.items():
+            if self.recorder.may_be_decided(limit.rows):
                 excess = variable._operand.plus(limit.negated())
-                self.add_rows(Constraint, None, excess, sense=">=" if side == "lower" else "<=")
+                self.add_rows(Constraint, None, excess, ">=" if side == "lower" else "<=")
             else:
-                self._append_rows(Limit, layout.name, limit, limit.forms, side=side)
+                self._append_rows(Limit, layout.name, limit, limit.rows, side)
         return variable
 
-    def add_incoming(self, layout: Block, initial: Floats | None) -> Expression:
-        block, incoming = self._add_inputs(Op.INCOMING, layout, Incoming, initial=initial)
-        self.incoming.append(block)
+    def add_incoming(self, layout: Block, initial: Floats | float | None) -> Expression:
+        if isinstance(initial, float):
+            initial = self._shared.get((layout.size, initial), np.full, layout.size, initial)
+        block, incoming = self._add_inputs(Op.INCOMING, layout, Incoming, initial)
+        self.incoming = self._shared.same((*self.incoming, block))
         return incoming
 
     def add_random(self, name: str, outcomes: Any, probabilities: Any, samples: Any) -> Expression:
@@ -128,7 +163,7 @@ class Draft:
         if sampler is None:
             if samples is not None:
                 raise mistake(f"{name!r} lists its outcomes, so it takes no samples=.")
-            source: Any = listed(name, outcomes, probabilities)
+            source: Any = self._listed(name, outcomes, probabilities)
             values, probabilities = source.values.reshape(len(source), -1), source.probabilities
         else:
             if probabilities is not None:
@@ -136,18 +171,20 @@ class Draft:
             self._agree_on_samples(samples)
             source, values, probabilities = sampler, np.empty((0, 0)), np.empty(0)
         axes = tuple(labels and Labels(labels) for labels in source.labels)
+        layout, is_sampled = self.layout(name, source.shape, axes), sampler is not None
         block, random = self._add_inputs(
-            Op.RANDOM,
-            self.layout(name, source.shape, axes),
-            Random,
-            values=values,
-            probabilities=probabilities,
-            is_sampled=sampler is not None,
-            sampler=sampler,
+            Op.RANDOM, layout, Random, values, probabilities, is_sampled, sampler
         )
         self._randoms.append((block, random))
         check_outcome_count(self._outcome_count(), f"{self.title} with its randoms combined")
         return random
+
+    def _listed(self, name: str, outcomes: Any, probabilities: Any) -> Outcomes:
+        """A short list that the stages repeat is checked once."""
+        if _is_short_list(outcomes) and (probabilities is None or _is_short_list(probabilities)):
+            key = tuple(outcomes), None if probabilities is None else tuple(probabilities)
+            return self._shared.get(key, listed, name, outcomes, probabilities)
+        return listed(name, outcomes, probabilities)
 
     def _agree_on_samples(self, samples: Any) -> None:
         if samples is None:
@@ -171,64 +208,57 @@ class Draft:
                 return block.name
         raise mistake("through= takes a random of this stage, just as stage.random returned it.")
 
-    def _add_inputs(self, op: Op, layout: Block, kind: Any, **more: Any) -> tuple[Any, Expression]:
-        block = kind(
-            layout.name, layout.shape, layout.axes, self.recorder.size, layout.line, **more
-        )
-        forms = self.recorder.add_inputs(op, layout.size)
-        return block, Expression(Operand(self.recorder, layout.shape, layout.axes, forms=forms))
+    def _add_inputs(self, op: Op, layout: Block, kind: Any, *more: Any) -> tuple[Any, Expression]:
+        name, shape, axes, size = layout.name, layout.shape, layout.axes, layout.size
+        first = self.recorder.add_inputs(op, size)
+        block = self._shared.block(kind, name, shape, axes, first, layout.line, *more)
+        forms = self._shared.get((first, shape), _symbols, first, shape)
+        return block, Expression(Operand(self.recorder, shape, axes, forms=forms))
 
-    def add_rows(self, block: type[Rows], name: str | None, rows: Operand, **more: Any) -> None:
-        sense = more.get("sense")
+    def add_rows(self, kind: type[Rows], name: str | None, rows: Operand, *more: Any) -> None:
+        """`more` are the fields that `kind` adds to those of a block."""
+        sense = more[0] if kind is Constraint else None
         forms = self.own(rows, finite=sense in (None, "=="))
-        if not np.isfinite(forms.coefficients).all():
-            forms = _without_infinite_limits(forms, -np.inf if sense == "<=" else np.inf)
+        if sense != "==" and not forms.is_finite:
+            forms = _without_infinite_limits(rows.forms, -np.inf if sense == "<=" else np.inf)
         if name is not None:
-            self.claim(name, "observation" if block is Observation else "row")
-        self._append_rows(block, name or "", rows, forms, **more)
+            self.claim(name, "observation" if kind is Observation else "row")
+        self._append_rows(kind, name or "", rows, forms, *more)
 
-    def _append_rows(self, block: Any, name: str, like: Operand, forms: Forms, **more: Any) -> None:
-        rows = block(name, like.shape, like.axes, self._row_count, user_line(), **more)
-        self._rows.append((rows, forms))
+    def _append_rows(
+        self, kind: type[Rows], name: str, like: Operand, forms: Forms | ShortForm, *more: Any
+    ) -> None:
+        first, line = self._row_count, user_line()
+        self._row_blocks.append(
+            self._shared.block(kind, name, like.shape, like.axes, first, line, *more)
+        )
+        self._rows.append(forms)
         self._row_count += forms.size
 
     def describe(self) -> str:
         counts = {
-            "variables": sum(block.size for block, _ in self._variables if not block.is_state),
+            "variables": sum(block.size for block in self._variables if not block.is_state),
             "states": sum(math.prod(state.shape) for state in self.states.values()),
-            "constraints": sum(rows.size for rows, _ in self._rows if type(rows) is Constraint),
+            "constraints": sum(rows.size for rows in self._row_blocks if type(rows) is Constraint),
             "outcomes": self._outcome_count(),
         }
         return ", ".join(f"{n:,} {word[:-1] if n == 1 else word}" for word, n in counts.items())
 
-    def finish(self, risk: Measure, seed: tuple[int, ...]) -> StageDefinition:
-        tape = self.recorder.tape()
-        defaults = {"lower": -np.inf, "upper": np.inf, "integer": False, "start": np.nan}
-        by_symbol: Any = {name: np.full(tape.size, value) for name, value in defaults.items()}
-        for block, numbers in self._variables:
-            for name, values in numbers.items():
-                by_symbol[name][block.span] = values
-        declared = {name: at for at, (kind, name) in enumerate(self._lines) if kind == "symbol"}
-
-        def blocks(kind: Any) -> Any:
-            return tuple(rows for rows, _ in self._rows if type(rows) is kind)
-
+    def finish(self, risk: Measure, seed: tuple[int, ...], shared: SharedParts) -> StageDefinition:
+        """`shared` holds what the stages finished so far are made of."""
+        tape = self.recorder.tape(shared)
+        spans = [(v.first, v.size, id(bounds)) for v, bounds in self._variables.items()]
+        blocks = (*self._lines, *self._variables, *self._row_blocks)
         return StageDefinition(
             title=self.title,
             tape=tape,
-            **by_symbol,
-            variables=tuple(
-                sorted((v for v, _ in self._variables), key=lambda v: declared[v.name])
-            ),
-            incoming=tuple(self.incoming),
-            randoms=tuple(self._with_sample(block, seed) for block, _ in self._randoms),
-            cost=self.cost.matrix(tape.size),
-            cost_line=self.cost_line,
-            rows=stacked([forms for _, forms in self._rows]).matrix(tape.size),
-            constraints=blocks(Constraint),
-            limits=blocks(Limit),
-            reliabilities=blocks(Reliability),
-            observations=blocks(Observation),
+            **shared.get((tape.size, *spans), _by_symbol, tape, self._variables),
+            **shared.get(blocks, _by_kind, self._lines, self._variables, self._row_blocks),
+            incoming=self.incoming,
+            randoms=shared.same(tuple([self._with_sample(b, seed) for b, _ in self._randoms])),
+            cost=shared.matrix([self.cost], tape.size),
+            cost_line=shared.same(self.cost_line),
+            rows=shared.matrix(self._rows, tape.size),
             risk=self.risk or risk,
         )
 
@@ -239,6 +269,41 @@ class Draft:
         rng = generator(seed[0], Stream.TRAINING_SAMPLE, seed[1], zlib.crc32(random.name.encode()))
         values = random.sampler.draw(rng, count).reshape(count, -1)
         return replace(random, values=values, probabilities=np.full(count, 1 / count))
+
+
+def _by_symbol(tape: Tape, variables: dict[Variable, Bounds]) -> dict[str, Any]:
+    defaults = {"lower": -np.inf, "upper": np.inf, "integer": False, "start": np.nan}
+    arrays = {name: np.full(tape.size, value) for name, value in defaults.items()}
+    for block, bounds in variables.items():
+        for name, array in arrays.items():
+            if (given := getattr(bounds, name)) is not None:
+                array[block.span] = given
+    return arrays
+
+
+def _by_kind(
+    claims: Iterable[tuple[str, str]], variables: Iterable[Variable], rows: list[Rows]
+) -> dict[str, Any]:
+    declared = {name: at for at, (kind, name) in enumerate(claims) if kind == "symbol"}
+    kinds = {
+        "constraints": Constraint,
+        "limits": Limit,
+        "reliabilities": Reliability,
+        "observations": Observation,
+    }
+    return {
+        "variables": tuple(sorted(variables, key=lambda block: declared[block.name])),
+        **{field: tuple(b for b in rows if type(b) is kind) for field, kind in kinds.items()},
+    }
+
+
+def _symbols(first: int, shape: Shape) -> Forms | ShortForm:
+    return Forms.of_symbols(first, math.prod(shape)) if shape else ShortForm((first,), (1.0,))
+
+
+def _is_short_list(given: Any) -> bool:
+    is_short = type(given) in (list, tuple) and len(given) <= MOST_SHORT_TERMS
+    return is_short and PLAIN_NUMBERS.issuperset(map(type, given))
 
 
 def _spread(layout: Block, what: str, given: Any) -> Operand:

@@ -1,5 +1,6 @@
 """Array expressions and comparisons, with the manners of numpy arrays."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import wraps
@@ -17,6 +18,7 @@ from msplan.model.tape import Op
 
 Sense = Literal["==", "<=", ">="]
 Axis = int | tuple[int, ...] | None
+PLAIN_NUMBERS = frozenset({bool, int, float, np.int64, np.float64})
 
 
 class Expression(misuse.Symbolic):
@@ -77,6 +79,9 @@ class Expression(misuse.Symbolic):
         return -(-self).max(axis)
 
     def __getitem__(self, key: Any) -> "Expression":
+        shape = self._operand.shape
+        if type(key) is int and len(shape) == 1 and 0 <= key < shape[0]:
+            return Expression(self._operand.element(key))
         return self._select(key, by_label=False)
 
     def _select(self, key: Any, *, by_label: bool) -> "Expression":
@@ -89,6 +94,8 @@ class Expression(misuse.Symbolic):
                 f"This index does not fit shape {self.shape}: {error}. Whole numbers are "
                 "positions from 0; x.loc[...] takes labels."
             ) from None
+        if not positions.ndim:
+            return Expression(self._operand.element(int(positions)))
         known = axes is not None and len(axes) == positions.ndim
         return Expression(self._operand.take(positions, axes if known else None))
 
@@ -145,11 +152,14 @@ class Expression(misuse.Symbolic):
         if power.numbers is None:
             return Expression(applied(Op.EXP, power.times(applied(Op.LOG, base))))
         numbers = power.numbers
+        curved = (numbers != 0) & (numbers != 1)
+        if curved.size and curved.all():
+            return Expression(applied(Op.POWER, base, exponent=numbers.ravel()))
         plain = Expression(base) * (numbers == 1) + (numbers == 0)
-        if (curved := (numbers != 0) & (numbers != 1)).any():
-            powers = applied(Op.POWER, base, exponent=np.where(curved, numbers, 2.0).ravel())
-            return Expression(powers) if curved.all() else plain + Expression(powers) * curved
-        return plain
+        if not curved.any():
+            return plain
+        powers = applied(Op.POWER, base, exponent=np.where(curved, numbers, 2.0).ravel())
+        return plain + Expression(powers) * curved
 
     def __rpow__(self, base: Any) -> "Expression":
         exponent, given = broadcast(self._operand, operand_of(base))
@@ -255,6 +265,8 @@ class Comparison(misuse.Symbolic):
 def operand_of(value: Any, *, keep_sparse: bool = False) -> Operand:
     if isinstance(value, Expression):
         return value._operand
+    if type(value) in PLAIN_NUMBERS and not math.isnan(value):
+        return Operand(None, (), (), numbers=np.array(value, float))
     if isinstance(value, Operand):
         return value
     if isinstance(value, Comparison):

@@ -33,6 +33,8 @@ Shape = tuple[int, ...]
 
 def read_shape(name: str, given: Any) -> tuple[Shape, Axes]:
     """A tuple is several axes. An axis is a length, or a list or Series of labels."""
+    if type(given) is tuple and not given:
+        return (), ()
     if isinstance(given, tuple) and given and all(isinstance(part, str) for part in given):
         given = list(given)
     require_plain_index(given)

@@ -10,8 +10,9 @@ from msplan.model import risk as measures
 from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
 from msplan.model.kinks import refuse_kinked_equalities
+from msplan.model.sharing import SharedParts
 from msplan.model.stage import Stage
-from msplan.scenarios.graph import Graph
+from msplan.scenarios.graph import Graph, Node
 
 _SHOWN_STAGES = 6
 
@@ -39,8 +40,9 @@ class Model:
         self.bound = bound
         _check_settings(self)
         per_time = Counter(node.t for node in self.graph.nodes)
+        shared = SharedParts()
         self.stages = tuple(
-            Stage(node, _title(node.t, node.regime if per_time[node.t] > 1 else None, node.name))
+            Stage(node, _title(node, has_siblings=per_time[node.t] > 1), shared)
             for node in self.graph.nodes
         )
 
@@ -57,10 +59,10 @@ class Model:
         return "\n".join([f"Model: {', '.join(facts)}", *lines])
 
 
-def _title(t: int, regime: int | None, name: str | None) -> str:
-    if name is not None:
-        return f"stage {t} (node {name!r})"
-    return f"stage {t}" if regime is None else f"stage {t} (regime {regime})"
+def _title(node: Node, *, has_siblings: bool) -> str:
+    if node.name is not None:
+        return f"stage {node.t} (node {node.name!r})"
+    return f"stage {node.t} (regime {node.regime})" if has_siblings else f"stage {node.t}"
 
 
 def _check_settings(model: Model) -> None:
@@ -88,15 +90,19 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
     for node in first:
         for incoming in drafts[node].incoming:
             _require_initial(drafts[node], incoming)
+    reads = [draft.incoming for draft in drafts]
     for parent, draft in zip(model.graph.nodes, drafts, strict=True):
+        connected = None
         for child, _ in parent.children:
-            for incoming in drafts[child].incoming:
-                _connect(draft, drafts[child], incoming)
+            if reads[child] is not connected:  # Like children share this tuple.
+                connected = reads[child]
+                for incoming in connected:
+                    _connect(draft, drafts[child], incoming)
     for node in first:  # `first_stage` reports every state.
         for state in drafts[node].states.values():
-            state._side("outgoing")
-    risk = measures.checked(model.risk)
-    stages = tuple(draft.finish(risk, (seed, node)) for node, draft in enumerate(drafts))
+            state._declare_outgoing()
+    risk, shared = measures.checked(model.risk), SharedParts()
+    stages = tuple(draft.finish(risk, (seed, node), shared) for node, draft in enumerate(drafts))
     for stage in stages:
         refuse_kinked_equalities(stage)
     return ModelDefinition(

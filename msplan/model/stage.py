@@ -12,6 +12,7 @@ from msplan.model.definition import Constraint, Observation, Reliability
 from msplan.model.draft import Draft
 from msplan.model.expression import Comparison, Expression, operand_of
 from msplan.model.labels import read_shape
+from msplan.model.sharing import SharedParts
 from msplan.model.state import State
 from msplan.scenarios.graph import Node
 
@@ -24,12 +25,12 @@ class Stage:
 
     __slots__ = ("_draft", "data", "name", "regime", "t")
 
-    def __init__(self, node: Node, title: str) -> None:
+    def __init__(self, node: Node, title: str, shared: SharedParts) -> None:
         self.t = node.t
         self.regime = node.regime
         self.data = node.data
         self.name = node.name
-        self._draft = Draft(title)
+        self._draft = Draft(title, shared)
 
     @property
     def risk(self) -> risk.Measure | None:
@@ -56,8 +57,8 @@ class Stage:
         """
         self._draft.claim(name)
         layout = self._draft.layout(name, *read_shape(name, shape))
-        bounds = self._draft.read_bounds(layout, lower, upper, integer, start)
-        return self._draft.add_variable(layout, bounds, is_state=False)
+        bounds, limits = self._draft.read_bounds(layout, lower, upper, integer, start)
+        return self._draft.add_variable(layout, bounds, limits, is_state=False)
 
     def state(
         self,
@@ -77,17 +78,11 @@ class Stage:
         draft = self._draft
         draft.claim(name)
         layout = draft.layout(name, *read_shape(name, shape))
-        bounds = draft.read_bounds(layout, lower, upper, integer, start)
+        bounds, limits = draft.read_bounds(layout, lower, upper, integer, start)
         given = None if initial is None else draft.numbers(layout, "initial", initial, finite=True)
-
-        def declare(side: str) -> Expression:
-            if side == "incoming":
-                return draft.add_incoming(layout, given)
-            return draft.add_variable(layout, bounds, is_state=True)
-
-        draft.states[name] = state = State(name, layout.shape, declare)
-        if bounds.limits:  # They constrain this stage even if nothing else uses the state.
-            state._side("outgoing")
+        # Limits constrain this stage even if nothing else uses the state.
+        outgoing = draft.add_variable(layout, bounds, limits, is_state=True) if limits else None
+        draft.states[name] = state = State(draft, layout, bounds, given, outgoing)
         return state
 
     def random(
@@ -106,7 +101,7 @@ class Stage:
     ) -> None:
         """Require `==`, `<=` or `>=`, element by element. Named rows report their duals."""
         if isinstance(comparison, Comparison):
-            self._draft.add_rows(Constraint, name, comparison.difference, sense=comparison.sense)
+            self._draft.add_rows(Constraint, name, comparison.difference, comparison.sense)
         elif _is_list(comparison):
             for position, one in enumerate(comparison):
                 self.constrain(one, name and f"{name}_{position}")
@@ -123,9 +118,7 @@ class Stage:
             raise mistake("A chance constraint takes <= or >=. For a band, use ms.abs(x) <= width.")
         excess = comparison.difference
         excess = excess.negated() if comparison.sense == ">=" else excess
-        self._draft.add_rows(
-            Reliability, name, excess, kind="chance", probability=_probability(probability)
-        )
+        self._draft.add_rows(Reliability, name, excess, "chance", _probability(probability))
 
     def buffered(
         self, limit_state: Expression, *, probability: float, name: str | None = None
@@ -134,9 +127,7 @@ class Stage:
         if not isinstance(limit_state, Expression):
             raise mistake("buffered takes an expression that is positive on failure.")
         excess = limit_state._operand
-        self._draft.add_rows(
-            Reliability, name, excess, kind="buffered", probability=_probability(probability)
-        )
+        self._draft.add_rows(Reliability, name, excess, "buffered", _probability(probability))
 
     def observe(self, name: str, expression: Expression, *, through: Expression) -> None:
         """Let a table of scenarios record `expression` as `name`, in place of a random.
@@ -147,7 +138,7 @@ class Stage:
         random = self._draft.random_behind(through)
         if not isinstance(expression, Expression) or expression.shape != through.shape:
             raise mistake(f"observe needs an expression of the random's shape, {through.shape}.")
-        self._draft.add_rows(Observation, name, expression._operand, through=random)
+        self._draft.add_rows(Observation, name, expression._operand, random)
 
     def minimize(self, cost: Any) -> None:
         """Set the stage's cost."""

@@ -1,11 +1,14 @@
 """A state: the one thing that passes from a stage to the next."""
 
-from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from msplan.arrays import Floats
 from msplan.errors import mistake
+from msplan.model.definition import Block
 from msplan.model.expression import Expression
-from msplan.model.labels import Shape
+
+if TYPE_CHECKING:
+    from msplan.model.draft import Bounds, Draft
 
 
 class State:
@@ -16,24 +19,34 @@ class State:
 
     __pandas_priority__ = Expression.__pandas_priority__
 
-    def __init__(self, name: str, shape: Shape, declare: Callable[[str], Expression]) -> None:
-        self.name = name
-        self.shape = shape
-        self._declare = declare
-        self._sides: dict[str, Expression] = {}
+    def __init__(
+        self,
+        draft: "Draft",
+        layout: Block,
+        bounds: "Bounds",
+        initial: Floats | float | None,
+        outgoing: Expression | None,
+    ) -> None:
+        self.name = layout.name
+        self.shape = layout.shape
+        self._draft, self._layout, self._bounds, self._initial = draft, layout, bounds, initial
+        self._incoming: Expression | None = None
+        self._outgoing = outgoing
 
     @property
     def incoming(self) -> Expression:
-        return self._side("incoming")
+        if self._incoming is None:
+            self._incoming = self._draft.add_incoming(self._layout, self._initial)
+        return self._incoming
 
     @property
     def outgoing(self) -> Expression:
-        return self._side("outgoing")
+        return self._declare_outgoing()
 
-    def _side(self, side: str) -> Expression:
-        if side not in self._sides:
-            self._sides[side] = self._declare(side)
-        return self._sides[side]
+    def _declare_outgoing(self) -> Expression:
+        if self._outgoing is None:
+            self._outgoing = self._draft.add_variable(self._layout, self._bounds, {}, is_state=True)
+        return self._outgoing
 
     def __repr__(self) -> str:
         return f"<State {self.name!r} of shape {self.shape}>"

@@ -84,13 +84,12 @@ class Graph:
         check_node_count(sum(widths), "the Markov chain")
         starts = np.cumsum([0, *widths]).tolist()
         targets = [*starts[:-1], starts[back_to or 0]]
-        arcs = [
-            [
-                arcs_to(range(target, target + len(row)), row, f"row {i} of transition matrix {t}")
-                for i, row in enumerate(matrix)
-            ]
-            for t, (matrix, target) in enumerate(zip(matrices, targets, strict=False))
-        ]
+        arcs: list[list[Arcs]] = []
+        for t, (matrix, target) in enumerate(zip(matrices, targets, strict=False)):
+            if t == 0 or not np.array_equal(matrix, matrices[t - 1]):
+                rows = _possible_moves(matrix, t)
+            children = np.arange(target, target + matrix.shape[1]).astype(object)
+            arcs.append([tuple(zip(children[to].tolist(), p, strict=True)) for to, p in rows])
         nodes = (
             Node(t, regime, value, arcs[t + 1][regime] if t + 1 < len(arcs) else ())
             for t, values in enumerate(_data_by_stage(data, widths))
@@ -120,7 +119,9 @@ class Graph:
 
     @cached_property
     def is_cyclic(self) -> bool:
-        return any(child <= i for i, node in enumerate(self.nodes) for child, _ in node.children)
+        return any(
+            node.children and min(node.children)[0] <= i for i, node in enumerate(self.nodes)
+        )
 
     @cached_property
     def series(self) -> tuple[str, ...] | None:
@@ -226,6 +227,15 @@ def arcs_to(children: Sequence[int], probabilities: Any, what: str) -> Arcs:
     """Checked arcs, without those of probability zero."""
     checked = checked_probabilities(probabilities, len(children), what).tolist()
     return tuple((child, p) for child, p in zip(children, checked, strict=True) if p > 0)
+
+
+def _possible_moves(matrix: Floats, t: int) -> list[tuple[Ints, list[float]]]:
+    """For each row, the columns with a positive probability, and those probabilities."""
+    rows = (
+        checked_probabilities(row, len(row), f"row {i} of transition matrix {t}")
+        for i, row in enumerate(matrix)
+    )
+    return [(row.nonzero()[0], row[row > 0].tolist()) for row in rows]
 
 
 def _transition_matrices(transitions: Iterable[Any]) -> list[Floats]:
