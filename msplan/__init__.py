@@ -37,6 +37,8 @@ if TYPE_CHECKING:
         log,
         maximum,
         minimum,
+        norm,
+        piecewise,
         quad_form,
         sin,
         sqrt,
@@ -62,9 +64,9 @@ __all__ = [
     "Graph", "Grid", "InfeasibleError", "Information", "InputError", "Model", "ModelError",
     "ModelWarning", "Policy", "Simulation", "SolverError", "Stage", "State", "UnboundedError",
     "__version__", "abs", "check", "compare", "concatenate", "cos", "exp", "figures", "information",
-    "load", "log", "maximum", "minimum", "proximal", "qb", "qcc", "quad_form", "read_grid",
-    "read_model", "risk", "sampling", "scenarios", "simulate", "sin", "sqrt", "stack", "stopping",
-    "sum_squares", "train", "write_model", "write_report",
+    "load", "log", "maximum", "minimum", "norm", "piecewise", "proximal", "qb", "qcc", "quad_form",
+    "read_grid", "read_model", "risk", "sampling", "scenarios", "simulate", "sin", "sqrt", "stack",
+    "stopping", "sum_squares", "train", "write_model", "write_report",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line starts without numpy.
@@ -75,7 +77,8 @@ _HOMES = {
     "model.state": "State",
     "model.expression": "Expression",
     "model.functions": (
-        "abs concatenate cos exp log maximum minimum quad_form sin sqrt stack sum_squares"
+        "abs concatenate cos exp log maximum minimum norm piecewise quad_form sin sqrt stack "
+        "sum_squares"
     ),
     "policy.train": "train",
     "policy.policy": "Policy load",

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -24,7 +25,7 @@ from msplan.model.definition import (
 )
 from msplan.model.expression import PLAIN_NUMBERS, Expression, operand_of
 from msplan.model.forms import MOST_SHORT_TERMS, ONE, Forms, ShortForm
-from msplan.model.labels import Axes, Labels, Shape
+from msplan.model.labels import Axes, Labels, Shape, lasting
 from msplan.model.operand import Operand, fitted, mixed_stages
 from msplan.model.recorder import Recorder
 from msplan.model.risk import Measure
@@ -50,14 +51,25 @@ class Bounds(NamedTuple):
     start: Floats | float | None
 
 
+class Curve(NamedTuple):
+    """A piecewise-linear term: `value` is a variable, which `curves.py` ties to `argument`."""
+
+    value: Variable
+    value_forms: Forms
+    argument: Forms
+    points: Floats
+    values: Floats
+
+
 class Draft:
     """A stage that is still being written. `shared` holds the parts of the whole model."""
 
     def __init__(self, title: str, shared: SharedParts) -> None:
         self.title = title
-        self.recorder = Recorder(title, shared)
+        self.recorder = Recorder(title, shared, self)
         self.states: dict[str, State] = {}
         self.incoming: tuple[Incoming, ...] = ()
+        self.curves: tuple[Curve, ...] = ()
         self.cost: Forms | ShortForm = _NO_COST
         self.cost_line = ""
         self.sign = 0
@@ -70,6 +82,14 @@ class Draft:
         self._row_blocks: list[Rows] = []
         self._rows: list[Forms | ShortForm] = []
         self._row_count = 0
+
+    def copy(self) -> "Draft":
+        """One that takes more variables and rows, and leaves this one as it is."""
+        twin = copy(self)
+        twin.recorder = self.recorder.copy_for(twin)
+        twin._lines, twin._variables = self._lines.copy(), self._variables.copy()
+        twin._row_blocks, twin._rows = self._row_blocks.copy(), self._rows.copy()
+        return twin
 
     def claim(self, name: Any, kind: str = "symbol") -> None:
         if not isinstance(name, str) or not name.strip():
@@ -150,6 +170,25 @@ class Draft:
             else:
                 self._append_rows(Limit, layout.name, limit, limit.rows, side)
         return variable
+
+    def add_curve(self, argument: Operand, points: Floats, values: Floats) -> Expression:
+        name = f"piecewise_{len(self.curves) + 1}"
+        self.claim(name)
+        layout = self.layout(name, argument.shape, tuple(map(lasting, argument.axes)))
+        bounds, _ = self.read_bounds(layout, values.min(), values.max(), False, None)
+        value = self.add_variable(layout, bounds, {}, is_state=False)
+        block, forms = next(reversed(self._variables)), value._operand.forms
+        self.own(argument, finite=True)
+        self.curves += (Curve(block, forms, argument.forms, points, values),)
+        return value
+
+    def add_fractions(self, name: str, shape: Shape, *, integer: bool) -> Expression:
+        """Variables from 0 to 1."""
+        self.claim(name)
+        layout = self.layout(name, shape, (None,) * len(shape))
+        return self.add_variable(
+            layout, *self.read_bounds(layout, 0, 1, integer, None), is_state=False
+        )
 
     def add_incoming(self, layout: Block, initial: Floats | float | None) -> Expression:
         if isinstance(initial, float):

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Iterable
 from functools import reduce
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from msplan.arrays import Floats
 from msplan.errors import mistake
 from msplan.model.expression import Expression, operand_of
 from msplan.model.labels import Labels, lasting
-from msplan.model.operand import Operand, applied, broadcast, fitted, rearranged
+from msplan.model.operand import Operand, applied, broadcast, fitted, rearranged, stage_of
 from msplan.model.tape import Op
+from msplan.validation import brief
 
 
 def _value(given: Any) -> Any:
@@ -81,6 +84,58 @@ def minimum(first: Any, second: Any, *more: Any) -> Any:
 def sum_squares(x: Any) -> Any:
     """The sum of the squares of all elements."""
     return (_value(x) ** 2).sum()
+
+
+def norm(x: Any, p: float = 2) -> Any:
+    """The `p`-norm of all elements, where `p` is 1, 2 or `np.inf`."""
+    if not isinstance(p, Real) or p not in (1, 2, np.inf):
+        raise mistake(f"norm takes p=1, p=2 or p=np.inf, not {brief(p)}.")
+    return norm_along(_value(x), p, None)
+
+
+def norm_along(x: Any, p: Any, axis: Any) -> Any:
+    total = x.sum(axis)
+    if not x.size:
+        return total
+    if p == 2 and x.size > total.size:
+        return (x**2).sum(axis) ** 0.5
+    return x.__abs__().sum(axis) if p == 1 else x.__abs__().max(axis)
+
+
+def piecewise(x: Any, points: Any, values: Any) -> Any:
+    """The straight lines through `(points[i], values[i])`, at each element of `x`.
+
+    Beyond its ends the curve is flat, as `np.interp`'s is. It becomes linear rows where its use is
+    convex. Elsewhere it takes binaries, and then `x` needs finite bounds.
+    """
+    points, values = _breakpoints(points, values)
+    operand = operand_of(x)
+    if operand.numbers is not None:
+        numbers = np.asarray(np.interp(operand.numbers, points, values))
+        return _labelled(Operand(None, operand.shape, operand.axes, numbers=numbers))
+    recorder = stage_of([operand])
+    if recorder.may_be_decided(operand.rows):
+        return recorder.draft.add_curve(operand, points, values)
+    widths = np.diff(points)
+    filled = minimum(maximum(Expression(operand)[..., None] - points[:-1], 0), widths)
+    return values[0] + (filled * (np.diff(values) / widths)).sum(axis=-1)
+
+
+def _breakpoints(points: Any, values: Any) -> tuple[Floats, Floats]:
+    points, values = (operand_of(given).numbers for given in (points, values))
+    if points is None or values is None:
+        raise mistake("The points and values of a piecewise-linear curve must be plain numbers.")
+    if points.ndim != 1 or points.shape != values.shape or len(points) < 2:
+        raise mistake(
+            "A piecewise-linear curve needs two or more points, and one value for each, not "
+            f"shapes {points.shape} and {values.shape}."
+        )
+    if not (np.isfinite([points, values]).all() and (np.diff(points) > 0).all()):
+        raise mistake(
+            "A piecewise-linear curve needs finite numbers, and each point above the one before. "
+            "For a jump, use a binary variable."
+        )
+    return points, values
 
 
 def quad_form(x: Any, matrix: Any) -> Any:

@@ -30,6 +30,6 @@ def refuse_kinked_equalities(stage: StageDefinition) -> None:
                 f"In {stage.title}, {block.title} is an equality with a maximum, minimum or abs of "
                 "decisions, which is neither convex nor smooth. If a smaller y is never worse, "
                 "write y >= ms.maximum(...) or y >= ms.abs(...); if a larger y is never worse, "
-                "write y <= ms.minimum(...). Otherwise model the choice with a binary variable.",
+                "write y <= ms.minimum(...). Otherwise use ms.piecewise, or a binary variable.",
                 block.line,
             )

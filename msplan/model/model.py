@@ -7,6 +7,7 @@ from typing import Any
 
 from msplan.errors import InputError, mistake
 from msplan.model import risk as measures
+from msplan.model.curves import with_curve_rows
 from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
 from msplan.model.kinks import refuse_kinked_equalities
@@ -102,16 +103,30 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
         for state in drafts[node].states.values():
             state._declare_outgoing()
     risk, shared = measures.checked(model.risk), SharedParts()
-    stages = tuple(draft.finish(risk, (seed, node), shared) for node, draft in enumerate(drafts))
+    stages = [draft.finish(risk, (seed, node), shared) for node, draft in enumerate(drafts)]
+    for node, parents in _parents_of_curved(model.graph, drafts).items():
+        passing = [stages[parent] for parent in parents]
+        draft = with_curve_rows(drafts[node], stages[node], passing, is_first=node in first)
+        stages[node] = draft.finish(risk, (seed, node), shared)
     for stage in stages:
         refuse_kinked_equalities(stage)
     return ModelDefinition(
         graph=model.graph,
-        stages=stages,
+        stages=tuple(stages),
         discount=float(model.discount),
         sign=sign,
         bound=None if model.bound is None else sign * float(model.bound),
     )
+
+
+def _parents_of_curved(graph: Graph, drafts: list[Draft]) -> dict[int, list[int]]:
+    parents: dict[int, list[int]] = {node: [] for node, draft in enumerate(drafts) if draft.curves}
+    if parents:
+        for parent, node in enumerate(graph.nodes):
+            for child, _ in node.children:
+                if child in parents:
+                    parents[child].append(parent)
+    return parents
 
 
 def _common_sense(drafts: list[Draft]) -> int:

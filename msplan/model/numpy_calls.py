@@ -57,6 +57,16 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
     return x if a_max is None else functions.minimum(x, a_max)
 
 
+def _norm(x: Expression, ord: Any = None, axis: int | None = None) -> Any:
+    is_of_matrix = isinstance(axis, tuple) or (axis is None and x.ndim > 1)
+    if ord not in ((None, "fro") if is_of_matrix else (None, 1, 2, np.inf)):
+        raise mistake(
+            "np.linalg.norm of an expression takes ord=1, 2 or np.inf for vectors, and only the "
+            "Frobenius norm for matrices. ms.norm(x, p) runs over all elements."
+        )
+    return functions.norm_along(x, 2 if ord in (None, "fro") else ord, axis)
+
+
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     if isinstance(condition, pd.Series | pd.DataFrame):
         mask = condition.astype(bool)
@@ -76,8 +86,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "clip": _clip,
     "cumsum": _cumsum,
     "diff": _diff,
+    "interp": lambda x, xp, fp: functions.piecewise(x, xp, fp),
     "ndim": lambda x: x.ndim,
     "negative": lambda x: -x,
+    "norm": _norm,
     "outer": lambda left, right: np.ravel(left)[:, None] * np.ravel(right),
     "shape": lambda x: x.shape,
     "size": lambda x: x.size,
@@ -119,5 +131,5 @@ def call_function(function: Any, arguments: tuple, options: dict) -> Any:
         return Expression(rearranged(moved, lambda at: function(at[0], *arguments[1:], **options)))
     raise mistake(
         f"np.{name} does not take expressions. Write it with + - * / ** @ and ms.exp, log, sqrt, "
-        "sin, cos, abs, maximum, minimum, sum_squares or quad_form."
+        "sin, cos, abs, maximum, minimum, norm, piecewise, sum_squares or quad_form."
     )

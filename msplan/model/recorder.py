@@ -1,6 +1,8 @@
 """Collects a stage's symbols while the user writes it."""
 
 from array import array
+from copy import copy
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,9 +19,10 @@ _CONSTANT: _Run = (Op.ONE, 1, 0, 0.0)
 class Recorder:
     """A tape that is still growing."""
 
-    __slots__ = ("_arguments", "_decided", "_depth", "_runs", "_shared", "size", "title")
+    __slots__ = ("_arguments", "_decided", "_depth", "_runs", "_shared", "draft", "size", "title")
 
-    def __init__(self, title: str, shared: SharedParts) -> None:
+    def __init__(self, title: str, shared: SharedParts, draft: Any) -> None:
+        self.draft = draft  # For a function that declares variables of its own.
         self._shared = shared
         self.title = title
         self.size = 1
@@ -27,6 +30,12 @@ class Recorder:
         self._arguments: list[Forms | ShortForm] = []
         self._depth = array("i", [0])
         self._decided = bytearray(1)
+
+    def copy_for(self, draft: Any) -> "Recorder":
+        twin = copy(self)
+        twin.draft, twin._runs, twin._arguments = draft, self._runs[:], self._arguments[:]
+        twin._depth, twin._decided = self._depth[:], self._decided[:]
+        return twin
 
     def add_inputs(self, op: Op, count: int) -> int:
         """The first of `count` new symbols."""

@@ -48,6 +48,9 @@ FORMULAS = [
     lambda x, y: np.cumsum(x) + np.roll(x, 1) + np.diff(y, axis=0) + np.cumsum(y, axis=1),
     lambda x, y: np.diag(x) + np.outer(x, VECTOR) + np.vstack([y, x]) + np.sum(y),
     lambda x, y: np.where(VECTOR > 0, x, 2) + np.dot(VECTOR, x) + [x[2], 1, x[0]],
+    lambda x, y: ms.norm(x) + ms.norm(y - 1, 1) + ms.norm(-y, np.inf) + ms.norm(-x[0]),
+    lambda x, y: np.linalg.norm(y) + np.linalg.norm(-x, 1) + np.linalg.norm(y, axis=0),
+    lambda x, y: np.clip(x, None, 1) + np.linalg.norm(y - 1, np.inf, 0),
     lambda x, y: np.array([x[0], x[1], x[2]]) * x,
 ]
 
