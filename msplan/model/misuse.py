@@ -68,6 +68,11 @@ class Symbolic:
     def __float__(self) -> NoReturn:
         raise mistake(f"{NO_VALUE}. Use ms.exp, ms.sqrt and the like in place of `math`.")
 
+    def __format__(self, style: str) -> str:
+        if style:
+            raise mistake(f"{NO_VALUE}, so it cannot be formatted as a number. Print a result.")
+        return repr(self)
+
     def _use(self) -> tuple[int, int, int]:
         """This object, and the instruction that called the method that calls this."""
         frame = sys._getframe(2)

@@ -17,7 +17,7 @@ _WIDEST = 1e6
 _UNTIED = "is passed on, but no cost or constraint ties down its outgoing value."
 _DROPPED = (
     "is not carried on: no cost or constraint ties down its outgoing value, so the stage picks "
-    "it freely. To keep it as it came, constrain .outgoing == .incoming."
+    "it freely. Unless it is meant as a fresh decision, constrain .outgoing == .incoming."
 )
 _NEVER_READ = (
     "is a state that is not carried on: no later stage reads its .incoming. Read it there, or "
@@ -79,8 +79,11 @@ def scaling_warning(model: LoweredModel) -> str | None:
 def structure_warnings(model: LoweredModel) -> list[str]:
     """One for each line of the user's, however many stages run that line."""
     found: dict[tuple, str] = {}
+    warned_of = {block.name for block, _ in _ineffective_states(model.definition)}
     for node in model.stages:
         for block, cause in _oddities(model, node):
+            if cause == _UNTIED and block.name in warned_of:
+                continue
             found.setdefault(
                 (block.line, block.name, cause), f"{block.line}: {block.name!r} {cause}"
             )
@@ -97,8 +100,7 @@ def _oddities(model: LoweredModel, node: int) -> Iterator[tuple[Block, str]]:
     for variable in stage.variables:
         idle, is_passed = ~used[variable.span], variable.first in outgoing
         if is_passed and idle.all():
-            if not _is_dropped(model.definition, node, variable):  # That has its own warning.
-                yield variable, _UNTIED
+            yield variable, _UNTIED
         elif idle.any() and not variable.is_state:
             which = "" if idle.all() else f" in {idle.sum()} of its {idle.size} elements"
             yield variable, f"is unused{which}: it is in no cost and no constraint."
@@ -157,26 +159,32 @@ def _ineffective_risk(definition: ModelDefinition) -> Iterator[str]:
 
 def _ineffective_states(definition: ModelDefinition) -> Iterator[tuple[Block, str]]:
     stages, nodes = definition.stages, definition.graph.nodes
-    read = [{block.name for block in stage.incoming} for stage in stages]
     parents = [node for node in definition.reachable if nodes[node].children]
     children = {child for node in parents for child, _ in nodes[node].children}
-    ever_read = set().union(*(read[child] for child in children))
+    ever_read = {block.name for child in children for block in stages[child].incoming}
+    first_time: dict[str, int] = {}
     for node in parents:
-        for name, state in stages[node].outgoing.items():
+        stage, t = stages[node], nodes[node].t
+        for name, state in stage.outgoing.items():
+            # Where a state begins it is a fresh decision, which later stages may pay for.
+            is_old = first_time.setdefault(name, t) < t or _reads(stage, name)
             if name not in ever_read:
                 yield state, _NEVER_READ
-            elif _is_dropped(definition, node, state) and any(
-                name in read[child] for child, _ in nodes[node].children
+            elif (
+                is_old
+                and _is_free(stage, state)
+                and any(_reads(stages[child], name) for child, _ in nodes[node].children)
             ):
                 yield state, _DROPPED
 
 
-def _is_dropped(definition: ModelDefinition, node: int, state: Variable) -> bool:
-    """Whether a stage that could carry a state on leaves its outgoing value free."""
-    stage, span = definition.stages[node], state.span
-    if definition.graph.nodes[node].t == 0 and all(b.name != state.name for b in stage.incoming):
-        return False  # A first decision, which later stages may pay for.
-    used = np.zeros(stage.tape.size, bool)
+def _reads(stage: StageDefinition, name: str) -> bool:
+    return any(block.name == name for block in stage.incoming)
+
+
+def _is_free(stage: StageDefinition, state: Variable) -> bool:
+    """Whether no cost, row or pair of equal bounds has a say in a state's outgoing value."""
+    span, used = state.span, np.zeros(stage.tape.size, bool)
     for forms in (stage.rows, stage.cost, stage.tape.arguments):
         used[forms.indices] = True
     if used[span].any() or any(limit.name == state.name for limit in stage.limits):

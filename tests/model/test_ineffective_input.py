@@ -62,3 +62,11 @@ def test_train_and_check_warn_once_of_input_with_no_effect(message, model):
 )
 def test_input_that_has_an_effect_gets_no_warning(model):
     assert warnings_of(model) == []
+
+
+def test_a_state_may_begin_as_a_free_decision_in_any_stage():
+    model = stock()
+    model.stages[1].state("promise", lower=0, upper=1)
+    last = model.stages[2]
+    last.constrain(last.state("promise").incoming >= 0.5)
+    assert warnings_of(model) == []

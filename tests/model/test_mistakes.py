@@ -79,6 +79,7 @@ NEEDS_A_VALUE = [
     ("integer=True", lambda x, r: x // 2),
     ("integer=True", lambda x, r: r % 2),
     (r"write \*\*", lambda x, r: x ^ 2),
+    ("formatted as a number", lambda x, r: f"{r:.1f}"),
     ("is a scalar", lambda x, r: sum(r)),
     ("does not take keepdims=", lambda x, r: np.sum(x, keepdims=True)),
 ]
