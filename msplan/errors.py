@@ -3,7 +3,7 @@
 import sys
 import warnings
 from contextvars import ContextVar
-from pathlib import Path
+from os.path import basename
 from types import FrameType
 from typing import Any
 
@@ -62,7 +62,7 @@ def _user_frame() -> tuple[FrameType, int]:
 def user_line() -> str:
     """Such as `model.py:12`."""
     frame, _ = _user_frame()
-    return SOURCE.get() or f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
+    return SOURCE.get() or f"{basename(frame.f_code.co_filename)}:{frame.f_lineno}"  # noqa: PTH119
 
 
 def mistake(message: str, line: str | None = None) -> ModelError:

@@ -10,7 +10,6 @@ from msplan.model import risk as measures
 from msplan.model.curves import with_curve_rows
 from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
-from msplan.model.kinks import refuse_kinked_equalities
 from msplan.model.sharing import SharedParts
 from msplan.model.stage import Stage
 from msplan.scenarios.graph import Graph, Node
@@ -108,8 +107,6 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
         passing = [stages[parent] for parent in parents]
         draft = with_curve_rows(drafts[node], stages[node], passing, is_first=node in first)
         stages[node] = draft.finish(risk, (seed, node), shared)
-    for stage in stages:
-        refuse_kinked_equalities(stage)
     return ModelDefinition(
         graph=model.graph,
         stages=tuple(stages),

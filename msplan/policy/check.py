@@ -11,6 +11,7 @@ from msplan.methods import registry
 from msplan.methods.sddp.curvatures import Curvatures
 from msplan.model.model import Model, define
 from msplan.policy import diagnostics, text
+from msplan.policy.kinks import kinked_equality
 
 
 @dataclass(eq=False, repr=False)
@@ -45,7 +46,9 @@ def check(model: Model, seed: int = 0) -> Check:
     method, reason = registry.choose(lowered, {})
     doubts = {doubt.line: doubt.reason for doubt in reversed(lowered.doubts.values()) if doubt}
     warnings = [f"{line}: {why}. A solution will be local." for line, why in doubts.items()]
-    warnings += filter(None, [diagnostics.scaling_warning(lowered)])
+    warnings += filter(
+        None, [diagnostics.scaling_warning(lowered), kinked_equality(lowered.definition)]
+    )
     warnings += diagnostics.structure_warnings(lowered)
     ranges = diagnostics.number_ranges(lowered.original)
     return Check(

@@ -8,7 +8,7 @@ from typing import Any
 
 from msplan.core.method import Job, Result
 from msplan.deadline import Deadline, Stopped
-from msplan.errors import InputError, warn
+from msplan.errors import InputError, ModelError, SolverError, warn
 from msplan.lowering.model import LoweredModel
 from msplan.methods import registry
 from msplan.model.definition import ModelDefinition
@@ -16,6 +16,7 @@ from msplan.model.model import Model, define
 from msplan.parallel import open_executor
 from msplan.policy.diagnostics import ineffective_input, scaling_warning
 from msplan.policy.failed_stage import saving_failed_stage
+from msplan.policy.kinks import kinked_equality
 from msplan.policy.monitor import Monitor, Row, stopping_on_signals
 from msplan.policy.policy import Policy
 from msplan.policy.trained import NO_PLAN
@@ -103,6 +104,10 @@ def train(
             )
             with saving_failed_stage(out):
                 run = run_with(registry.method_named(method).train(job, options))
+        except SolverError:
+            if (kink := kinked_equality(definition)) is not None:
+                raise ModelError(kink) from None
+            raise
         except Stopped as stop:
             # Nothing was gained, so the folder stays as it was.
             if saved is not None:
@@ -139,7 +144,7 @@ def _prepare(
     definition: ModelDefinition, name: str, given: dict[str, Any], settings: dict[str, Any]
 ) -> tuple[LoweredModel, str, Any]:
     """The lowered model, and the method that will train it with its options."""
-    for message in ineffective_input(definition):
+    for message in filter(None, [*ineffective_input(definition), kinked_equality(definition)]):
         warn(message)
     lowered = LoweredModel(definition)
     if name == "auto":

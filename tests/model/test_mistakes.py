@@ -113,10 +113,17 @@ def peak_charge(tie):
         lambda s, peak, grid, d: s.constrain(peak.outgoing == d * abs(grid - peak.incoming)),
     ],
 )
-def test_a_kink_in_an_equality_is_refused_at_its_line(tie):
-    with pytest.raises(ms.ModelError, match=r"write y >= .* write y <= ") as caught:
+def test_a_kink_in_an_equality_is_warned_of_at_its_line(tie):
+    (warning,) = (w for w in ms.check(peak_charge(tie)).warnings if "write y >= " in w)
+    assert warning.startswith(f"test_mistakes.py:{tie.__code__.co_firstlineno}: ")
+
+
+def test_a_solver_that_fails_at_a_kink_is_the_models_fault():
+    def tie(stage, peak, grid, demand):
+        stage.constrain(peak.outgoing == ms.maximum(peak.incoming, grid))
+
+    with pytest.warns(ms.ModelWarning), pytest.raises(ms.ModelError, match="write y >= "):
         ms.train(peak_charge(tie))
-    assert str(caught.value).startswith(f"test_mistakes.py:{tie.__code__.co_firstlineno}: ")
 
 
 def test_the_advised_inequality_gives_the_peak_charge():

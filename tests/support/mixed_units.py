@@ -73,7 +73,9 @@ class AnyUnits:
         model, n = ms.Model(len(self.nodes), discount=self.discount, risk=self.risk), self.states
         for stage, node, own, rows in zip(model.stages, self.nodes, *units[:2], strict=True):
             lower, upper, every = node.lower * own, node.upper * own, np.append(own, own[:n])
-            x = stage.state("x", n, lower=lower[:n], upper=upper[:n], initial=self.initial * own[:n])
+            x = stage.state(
+                "x", n, lower=lower[:n], upper=upper[:n], initial=self.initial * own[:n]
+            )
             y = stage.variable("y", self.size - n, lower=lower[n:], upper=upper[n:])
             z = ms.concatenate([x.outgoing, y, x.incoming])
             data = stage.random("data", self.outcomes(stage.t, units), node.probabilities)
@@ -104,4 +106,6 @@ def assert_units_do_not_matter(seed, *, quadratic, method, solver):
     values, decisions = spec.findings(spec.units(0), method, solver)
     rescaled = spec.findings(spec.units(6), method, solver)
     np.testing.assert_allclose(rescaled[0], values, rtol=1e-6, atol=1e-6, err_msg="values")
-    np.testing.assert_allclose(rescaled[1], decisions, rtol=1e-6, atol=1e-6, err_msg="decisions")
+    # Under a curved cost, a value to within 1e-6 pins a decision only to the root of that.
+    close = 1e-3 if quadratic else 1e-6
+    np.testing.assert_allclose(rescaled[1], decisions, rtol=close, atol=close, err_msg="decisions")

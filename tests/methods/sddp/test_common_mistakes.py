@@ -8,6 +8,7 @@ import pytest
 from support import known
 
 import msplan as ms
+from msplan.methods.sddp import algorithm
 
 
 def single(objective, **bounds):
@@ -161,9 +162,9 @@ def test_when_demand_is_seen(seen_first, cost):
 
 
 @pytest.mark.parametrize("iterations", [30, 1000])
-def test_large_volumes_give_the_right_value_and_a_warning(iterations):
-    with pytest.warns(ms.ModelWarning, match="scaling"):
-        policy = ms.train(known.reservoir(scale=1e6), iterations=iterations)
+@pytest.mark.filterwarnings("error")
+def test_large_volumes_give_the_right_value_and_need_no_warning(iterations):
+    policy = ms.train(known.reservoir(scale=1e6), iterations=iterations)
     assert policy.bound == pytest.approx(8333.333333e6, rel=1e-6)
 
 
@@ -223,8 +224,16 @@ def test_an_unused_variable_and_an_empty_row():
 @pytest.mark.parametrize(
     ("build", "value"), [(known.climate, 8072.916667), (known.regulator, 543 / 130)]
 )
-def test_the_bound_never_falls_and_never_passes_the_optimum(build, value):
-    bounds = ms.train(build(), "sddp", iterations=400).log.bound
-    assert len(bounds) == 400
-    assert (np.diff(bounds) >= 0).all()
-    assert value * (1 - 1e-6) <= bounds.max() <= value * (1 + 1e-9)
+def test_the_bound_never_falls_and_never_passes_the_optimum(build, value, monkeypatch):
+    # The log holds the best bound so far, so this watches each iteration's own.
+    found, calculate = [], algorithm.calculate_bound
+
+    def watched(worker):
+        found.append(worker.setup.model.units.cost * (bound := calculate(worker)).value)
+        return bound
+
+    monkeypatch.setattr(algorithm, "calculate_bound", watched)
+    ms.train(build(), "sddp", iterations=400)
+    assert len(found) == 400
+    assert np.diff(found).min() >= -1e-9 * value
+    assert value * (1 - 1e-6) <= found[-1] <= max(found) <= value * (1 + 1e-9)

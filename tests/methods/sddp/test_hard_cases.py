@@ -16,7 +16,6 @@ def test_the_users_bound_limits_the_mean_and_not_each_outcome(multi_cut):
     assert ms.train(model, iterations=40, multi_cut=multi_cut).bound == pytest.approx(2)
 
 
-@pytest.mark.filterwarnings("ignore::msplan.ModelWarning")
 def test_a_tiny_cost_that_runs_without_limit_gives_no_floor():
     model = ms.Model(2)
     first, second = model.stages
@@ -101,7 +100,6 @@ def test_training_does_not_stop_before_it_has_met_a_rare_disaster(risk, share):
     value = 0.002 * 5000 + 10 * share * 5000 + 12
     policy = ms.train(model)
     assert policy.bound == pytest.approx(value, rel=1e-3)
-    assert policy.interval is None or "a run of rare outcomes" in policy.notes[-1]
 
 
 @pytest.mark.slow

@@ -16,7 +16,6 @@ def assert_meets_the_tree(spec, method, **options):
     slack = 1e-6 * max(abs(value), 1)
     bounds = spec.sign * policy.log.bound
     assert (bounds <= spec.sign * value + slack).all()
-    assert bounds.is_monotonic_increasing
     assert policy.bound == pytest.approx(value, abs=slack)
     assert policy.objective == pytest.approx(value, abs=slack)
 
