@@ -18,11 +18,13 @@ from msplan.tables.layout import find_column
 from msplan.tables.spelling import month_number
 
 _PATH, _TIME, _REGIME = ("path", "scenario", "year"), ("t", "stage"), ("regime", "node")
+# These only label the rows, so nobody expects an effect. The last two are pandas' row numbers.
+_LABELS = ("year", "month", "date", "column 1", "Unnamed: 0")
 
 
 def historical_paths(definition: ModelDefinition, scenarios: Any) -> tuple[Paths, pd.Index]:
     """The paths and their names. Where history leaves the tree, it takes the nearest node."""
-    table = _Table(scenarios)
+    table = _ScenarioTable(scenarios)
     named = {block.name for stage in definition.stages for block in stage.randoms}
     if named.isdisjoint(WEIGHT_COLUMNS) and table.find(*WEIGHT_COLUMNS) is not None:
         warn(
@@ -47,11 +49,12 @@ def historical_paths(definition: ModelDefinition, scenarios: Any) -> tuple[Paths
                 arriving.append((graph.nodes[node].children, at))
         nodes.append(here)
     paths.nodes, paths.listed = np.array(nodes), np.full((len(nodes), count), UNLISTED)
+    _report_unused(definition, table, len(nodes))
     return paths, table.names
 
 
-class _Table:
-    """`rows[t, path]` is that entry's row, or -1."""
+class _ScenarioTable:
+    """A table with a row for each path and stage. It remembers which columns were asked for."""
 
     def __init__(self, scenarios: Any) -> None:
         self.title = "the scenarios"
@@ -64,12 +67,10 @@ class _Table:
         named = [name for name in scenarios.index.names if name not in (None, *scenarios.columns)]
         self.frame = scenarios.reset_index(named) if named else scenarios
         self._columns: dict[str, Floats | None] = {}
+        self._headers = [str(column) for column in self.frame.columns]
+        self._used = {i for name in _LABELS for i in find_column(self._headers, name)}
         path, time = self.find(*_PATH), self.find(*_TIME)
-        if path is None and time is None:
-            raise self.error(
-                "there is no column path or t. Give a row for each path and stage. To cut history "
-                "into such paths, use `msplan scenarios paths` or history.paths(stages)"
-            )
+        self.is_bare = path is None and time is None
         codes, names = pd.factorize(path if path is not None else pd.Series(0, self.frame.index))
         if (codes < 0).any():
             raise self.error(f"data row {np.argmin(codes) + 1} names no path")
@@ -78,12 +79,15 @@ class _Table:
             self._check_order(codes)
         times = pd.Series(codes).groupby(codes).cumcount() if time is None else time
         depths = pd.to_numeric(times, errors="coerce").to_numpy(float)
-        for row in np.flatnonzero(
-            ~((depths >= 0) & (depths < len(depths) + 1) & (depths % 1 == 0))
-        )[:1]:
-            raise self.error(f"data row {row + 1} has t = {times.iloc[row]}. Stages count 0, 1, 2")
+        is_stage = (depths >= 0) & (depths < 2**31) & (depths == depths.round())
+        if not is_stage.all():
+            row = is_stage.argmin()
+            raise self.error(
+                f"data row {row + 1} has t = {times.iloc[row]}. A stage is a whole number from 0"
+            )
         self._rows = pd.Series(np.arange(len(codes)), [depths.astype(np.int64), codes])
-        for depth, code in self._rows.index[self._rows.index.duplicated()][:1]:
+        if self._rows.index.has_duplicates:
+            depth, code = self._rows.index[self._rows.index.duplicated().argmax()]
             raise self.error(f"path {self.names[code]} has two rows for t = {depth}")
 
     def _check_order(self, codes: Ints) -> None:
@@ -107,7 +111,7 @@ class _Table:
         return InputError(f"In {self.title}, {cause}.")
 
     def find(self, *names: str) -> pd.Series | None:
-        headers = [str(column) for column in self.frame.columns]
+        headers = self._headers
         for name in names:
             found = (
                 [headers.index(name)] if headers.count(name) == 1 else find_column(headers, name)
@@ -115,8 +119,12 @@ class _Table:
             if len(found) > 1:
                 raise self.error(f"more than one column could be {name!r}")
             if found:
+                self._used.add(found[0])
                 return self.frame.iloc[:, found[0]]
         return None
+
+    def unused_columns(self) -> list[str]:
+        return [name for i, name in enumerate(self._headers) if i not in self._used]
 
     def rows(self, depth: int, paths: Ints) -> Ints:
         wanted = pd.MultiIndex.from_arrays([np.full(len(paths), depth), paths])
@@ -125,14 +133,16 @@ class _Table:
     def still_going(self, depth: int, paths: Ints, *, may_end: bool) -> Ints:
         present = self.rows(depth, paths) >= 0
         for path in paths[~present]:
-            goes_on = (self._rows.xs(path, level=1).index > depth).any()
-            if goes_on or not may_end:
-                why = (
-                    "Stages count from 0, and every path needs each one"
-                    if goes_on
-                    else "It ends before the model does: give a row for every stage"
-                )
-                raise self.error(f"path {self.names[path]} has no row for t = {depth}. {why}")
+            given = self._rows.xs(path, level=1).index
+            if given.min() > depth:
+                why = f"It starts at t = {given.min()}, but stages count from 0"
+            elif given.max() > depth:
+                why = "Every path needs a row for each stage"
+            elif not may_end:
+                why = "It ends before the model does: give a row for every stage"
+            else:
+                continue
+            raise self.error(f"path {self.names[path]} has no row for t = {depth}. {why}")
         return paths[present]
 
     def numbers(self, name: str) -> Floats | None:
@@ -140,22 +150,44 @@ class _Table:
             column = self.find(name)
             if column is not None:
                 numbers = pd.to_numeric(column, errors="coerce").to_numpy(float)
-                for row in np.flatnonzero(column.notna() & ~np.isfinite(numbers))[:1]:
+                if (wrong := column.notna().to_numpy() & ~np.isfinite(numbers)).any():
+                    row = wrong.argmax()
                     cell = column.iloc[row]
                     raise self.error(f"data row {row + 1} has {name} = {cell!r}, not a number")
             self._columns[name] = None if column is None else numbers
         return self._columns[name]
 
     def require(self, values: Floats, names: list[str], depth: int, paths: Ints) -> Floats:
-        for path, element in np.argwhere(np.isnan(values))[:1]:
+        if np.isnan(values).any():
+            path, element = np.argwhere(np.isnan(values))[0]
             raise self.error(
                 f"path {self.names[paths[path]]} has no {names[element]} at t = {depth}"
             )
         return values
 
 
+def _report_unused(definition: ModelDefinition, table: _ScenarioTable, stages: int) -> None:
+    if table.is_bare and len(table.frame) > stages:
+        warn(
+            f"In {table.title}, there is no column path or t, so the first {stages} of the "
+            f"{len(table.frame):,} rows are one path and the rest are not used. To cut history "
+            "into paths, use `msplan scenarios paths` or history.paths(stages)."
+        )
+    if not (unused := table.unused_columns()):
+        return
+    message = (
+        f"In {table.title}, these columns have no effect: {', '.join(unused):.200}. "
+        "The table gives only the values of randoms and the choice of nodes."
+    )
+    states = {name for stage in definition.stages for name in stage.outgoing}
+    stems = [name.partition("[")[0] for name in unused]
+    if given := sorted(name for name in states if find_column(stems, name)):
+        message += f" The state {given[0]!r} follows from its initial value and the decisions."
+    warn(message)
+
+
 def _next_nodes(
-    definition: ModelDefinition, table: _Table, arcs: Arcs, depth: int, paths: Ints
+    definition: ModelDefinition, table: _ScenarioTable, arcs: Arcs, depth: int, paths: Ints
 ) -> Ints:
     graph, children = definition.graph, [child for child, _ in arcs]
     if len(children) == 1:
@@ -178,7 +210,7 @@ def _next_nodes(
 
 
 def _by_nearest_outcome(
-    definition: ModelDefinition, table: _Table, children: list[int], depth: int, paths: Ints
+    definition: ModelDefinition, table: _ScenarioTable, children: list[int], depth: int, paths: Ints
 ) -> Ints:
     """For nodes whose data has no names: each is placed at the mean of its randoms."""
     stages = [definition.stages[child] for child in children]
@@ -199,7 +231,7 @@ def _by_nearest_outcome(
 
 
 def _outcomes(
-    stage: StageDefinition, table: _Table, depth: int, paths: Ints
+    stage: StageDefinition, table: _ScenarioTable, depth: int, paths: Ints
 ) -> tuple[Floats, dict[str, Floats]]:
     behind = {block.through: block for block in stage.observations}
     visible = [behind.get(block.name, block) for block in stage.randoms]
@@ -217,13 +249,15 @@ def _outcomes(
             values = np.full((len(paths), random.size), np.nan) if values is None else values
             values = np.where(np.isnan(values), random.values, values)
         if values is None:
-            wanted = ", ".join(block.element_names()[:4]) + ", ..." * (block.size > 4)
+            wanted = ", ".join(block.element_names()[:4]) + (", ..." if block.size > 4 else "")
             raise table.error(f"there is no column for the random {block.name!r}. Add: {wanted}")
         parts.append(table.require(values, random.element_names(), depth, paths))
     return np.hstack(parts), recorded
 
 
-def _read(table: _Table, block: Block, bare: bool, depth: int, paths: Ints) -> Floats | None:
+def _read(
+    table: _ScenarioTable, block: Block, bare: bool, depth: int, paths: Ints
+) -> Floats | None:
     """From columns such as `inflow[SE]`, or with `bare` from `SE`."""
     for names in [block.element_names(), *([block.labels] if bare and block.shape else [])]:
         columns = [table.numbers(name) for name in names]
