@@ -11,10 +11,10 @@ import pandas as pd
 
 from msplan.arrays import Floats, Ints
 from msplan.errors import InputError, mistake, warn
-from msplan.scenarios.paths import Paths
+from msplan.scenarios.paths import PathArray
 from msplan.tables.layout import find_column
-from msplan.tables.records import Record, read_records
-from msplan.tables.table import Table
+from msplan.tables.records import RecordedSeries, read_records
+from msplan.tables.table import CellTable
 from msplan.validation import MAX_CELLS, check_number_count, did_you_mean, whole_number
 
 
@@ -96,7 +96,7 @@ class History:
             left_out = ", ".join(map(str, years[~whole]))
             warn(f"The paths that start in {left_out:.100} meet a gap, and are left out.")
         values = self.steps[windows[whole]]
-        return Paths(values, self.series).to_table(years[whole])
+        return PathArray(values, self.series).to_table(years[whole])
 
     def __repr__(self) -> str:
         span = f"{self.years[0]} to {self.years[-1]}"
@@ -123,10 +123,10 @@ def read_history(
     wanted = (
         None if series is None else [series] if isinstance(series, str) else [*map(str, series)]
     )
-    records: list[Record] = []
+    records: list[RecordedSeries] = []
     columns: list[str] = []
     for file in files:
-        table = Table.read(file, sheet=sheet, decimal=decimal, encoding=encoding)
+        table = CellTable.read(file, sheet=sheet, decimal=decimal, encoding=encoding)
         found = read_records(table, file, wanted)
         if len(found) == 1 and found[0].name.casefold() == "value" and len(files) > 1:
             found = [replace(found[0], name=file.stem)]
@@ -155,9 +155,9 @@ def _files(given: Any) -> list[Path]:
     return [Path(file) for file in files]
 
 
-def _distinct(records: list[Record]) -> list[Record]:
+def _distinct(records: list[RecordedSeries]) -> list[RecordedSeries]:
     """Series of one name are joined if they cover different times, else named after files."""
-    by_name: dict[str, list[Record]] = {}
+    by_name: dict[str, list[RecordedSeries]] = {}
     for record in records:
         by_name.setdefault(record.name, []).append(record)
     distinct = []
@@ -181,7 +181,9 @@ def _distinct(records: list[Record]) -> list[Record]:
     return distinct
 
 
-def _pick(records: list[Record], name: str, files: list[Path], columns: list[str]) -> Record:
+def _pick(
+    records: list[RecordedSeries], name: str, files: list[Path], columns: list[str]
+) -> RecordedSeries:
     known = [record.name for record in records]
     found = find_column(known, name)
     if len(found) != 1:
@@ -192,7 +194,9 @@ def _pick(records: list[Record], name: str, files: list[Path], columns: list[str
     return replace(records[found[0]], name=name)
 
 
-def _on_one_calendar(records: list[Record], series: tuple[str, ...], period: int | None) -> History:
+def _on_one_calendar(
+    records: list[RecordedSeries], series: tuple[str, ...], period: int | None
+) -> History:
     if not records:
         raise InputError("Name at least one series.")
     calendar, own = records[0].calendar, records[0].calendar.period
@@ -233,7 +237,7 @@ def _on_one_calendar(records: list[Record], series: tuple[str, ...], period: int
     return History(values.reshape(-1, period, len(series)), series, first_year)
 
 
-def _gaps(record: Record, absent: Ints) -> Iterable[str]:
+def _gaps(record: RecordedSeries, absent: Ints) -> Iterable[str]:
     row_of = dict(zip(record.steps.tolist(), record.rows.tolist(), strict=True))
     for run in np.split(absent, np.flatnonzero(np.diff(absent) > 1) + 1) if len(absent) else ():
         span = " to ".join(dict.fromkeys(record.calendar.spell(int(step)) for step in run[[0, -1]]))

@@ -10,7 +10,7 @@ from msplan.errors import mistake, warn
 from msplan.scenarios.clustering import cluster_means, kmeans
 from msplan.scenarios.graph import Graph
 from msplan.scenarios.layers import graph_of_layers
-from msplan.scenarios.paths import Paths
+from msplan.scenarios.paths import PathArray
 from msplan.scenarios.persistence import move_weights
 from msplan.scenarios.values import generator, spread
 from msplan.validation import check_node_count, whole_number
@@ -34,7 +34,7 @@ def lattice(
     With `period`, the last `period` stages of the lattice repeat for ever, and longer paths wrap
     around them.
     """
-    given, rng = Paths.of(paths), generator(seed)
+    given, rng = PathArray.of(paths), generator(seed)
     count, stages, width = given.values.shape
     sizes = _sizes(nodes, stages, period)
     layer_of = np.arange(stages)
@@ -61,7 +61,7 @@ def lattice(
     return graph_of_layers(given, members, values, scales, layer_of, weights)
 
 
-def _tilted_moves(paths: Paths, members: Ints, values: list[Floats], layer_of: Ints) -> Floats:
+def _tilted_moves(paths: PathArray, members: Ints, values: list[Floats], layer_of: Ints) -> Floats:
     count, stages, width = paths.values.shape
     weights = np.empty((count, stages - 1))
     for layer in np.unique(layer_of[:-1]):

@@ -8,13 +8,13 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios.graph import Arcs, Graph, Node
-from msplan.scenarios.paths import Paths
+from msplan.scenarios.paths import PathArray
 from msplan.scenarios.values import generator
 from msplan.validation import check_number_count, whole_number
 
 
 def graph_of_layers(
-    paths: Paths,
+    paths: PathArray,
     members: Ints,
     values: list[Floats],
     scales: Floats,
@@ -82,4 +82,4 @@ def walk(graph: Graph, count: int, stages: int | None, seed: Any) -> pd.DataFram
                 raise mistake(f"the graph has paths of only {t} stages, not {stages}.")
             children, probabilities = zip(*arcs, strict=True)
             visited[walkers, t + 1] = rng.choice(children, len(walkers), p=probabilities)
-    return Paths(np.array(data)[visited[:, 1:]], graph.series).to_table()
+    return PathArray(np.array(data)[visited[:, 1:]], graph.series).to_table()

@@ -9,7 +9,7 @@ import pandas as pd
 from msplan.arrays import Floats
 from msplan.errors import mistake
 from msplan.scenarios.history import History
-from msplan.scenarios.paths import Paths
+from msplan.scenarios.paths import PathArray
 from msplan.scenarios.values import generator
 
 STATISTICS = ("mean", "deviation", "lag-one correlation")
@@ -22,7 +22,7 @@ def compare_moments(history: History, paths: Any, *, start: int = 0, seed: Any =
     `error` is the standard error of history's figure, from resampling its years, and `z` is the
     difference in such errors. About 1 in 20 passes 2 by chance. The paths begin in season `start`.
     """
-    given = Paths.of(paths)
+    given = PathArray.of(paths)
     series = given.series or history.series
     if set(series) != set(history.series) or given.values.shape[2] != len(series):
         raise mistake(

@@ -20,7 +20,7 @@ WEIGHT_COLUMNS = ("probability",)
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class PathArray:
     """`values[path, t, series]`. `scalar` paths came as one bare number a stage."""
 
     values: Floats
@@ -28,9 +28,9 @@ class Paths:
     scalar: bool = False
 
     @classmethod
-    def of(cls, paths: Any) -> "Paths":
+    def of(cls, paths: Any) -> "PathArray":
         """From an array, or a table (or its file) that is long or has a column a stage."""
-        if isinstance(paths, Paths):
+        if isinstance(paths, PathArray):
             return paths
         if isinstance(paths, str | Path):
             paths = read_table(paths)
@@ -84,7 +84,7 @@ def _column(table: pd.DataFrame, names: tuple[str, ...]) -> Any:
     return table.columns[found[0]] if found else None
 
 
-def _from_long(table: pd.DataFrame, path: Any, stage: Any) -> Paths:
+def _from_long(table: pd.DataFrame, path: Any, stage: Any) -> PathArray:
     series = [column for column in table.columns if column not in (path, stage)]
     if not series or table.empty or table[path].isna().any():
         raise mistake("the table of paths needs a path, a stage and a value in every row.")
@@ -99,4 +99,4 @@ def _from_long(table: pd.DataFrame, path: Any, stage: Any) -> Paths:
         raise mistake(f"path {odd} needs exactly one row for each of the {len(times)} stages.")
     ordered = np.empty((len(labels), len(times), len(series)))
     ordered[which, when] = values
-    return Paths(ordered, tuple(map(str, series)))
+    return PathArray(ordered, tuple(map(str, series)))

@@ -16,7 +16,7 @@ from msplan.scenarios.history import History, read_history
 from msplan.scenarios.outcomes import Outcomes, listed
 from msplan.scenarios.paths import PATH_COLUMNS, STAGE_COLUMNS
 from msplan.scenarios.values import default_names
-from msplan.tables.table import Table, read_table
+from msplan.tables.table import CellTable, read_table
 
 Source: TypeAlias = PAR | Graph | History | pd.DataFrame
 _SPELLING = ("sheet", "decimal", "encoding")
@@ -33,7 +33,7 @@ def open_source(files: Sequence[Path], **reading: Any) -> Source:
             )
         return storage.load(files[0], readers)
     if len(files) == 1:
-        table = Table.read(files[0], **_spelling(reading))
+        table = CellTable.read(files[0], **_spelling(reading))
         path, stage = table.find(*PATH_COLUMNS), table.find(*STAGE_COLUMNS)
         if path is not None and stage is not None:
             values = _values(files[0], table, [path, stage], reading)
@@ -69,7 +69,7 @@ def outcomes_from(files: Sequence[Path], season: int | None, **reading: Any) -> 
         return listed("history", read_history(files, **reading).outcomes(season))
     if len(files) != 1:
         raise InputError("Give one table of outcomes, or history and the season to take from it.")
-    table = Table.read(files[0], **_spelling(reading))
+    table = CellTable.read(files[0], **_spelling(reading))
     if (time := table.find("month", "date", *STAGE_COLUMNS)) is not None and not reading["series"]:
         raise InputError(
             f"{files[0]} has the column {table.names[time]!r}, so its rows are not outcomes of one "
@@ -110,7 +110,7 @@ def _spelling(reading: dict[str, Any]) -> dict[str, Any]:
 
 
 def _values(
-    file: Path, table: Table, skipped: Sequence[int | None], reading: dict[str, Any]
+    file: Path, table: CellTable, skipped: Sequence[int | None], reading: dict[str, Any]
 ) -> pd.DataFrame:
     """The chosen series, or else all columns but the skipped, under any new names."""
     if reading.get("series"):

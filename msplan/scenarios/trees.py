@@ -13,7 +13,7 @@ from msplan.errors import mistake, warn
 from msplan.scenarios.clustering import cluster_means, kmeans
 from msplan.scenarios.graph import Graph
 from msplan.scenarios.layers import graph_of_layers
-from msplan.scenarios.paths import Paths
+from msplan.scenarios.paths import PathArray
 from msplan.scenarios.values import generator, spread
 from msplan.validation import check_node_count, whole_number
 
@@ -33,7 +33,7 @@ def tree(
     """
     if (branching is None) == (leaves is None):
         raise mistake("a tree needs either branching, as in [1, 5, 3], or leaves, as in 100.")
-    given, rng = Paths.of(paths), generator(seed)
+    given, rng = PathArray.of(paths), generator(seed)
     count, stages, _ = given.values.shape
     factors = None if branching is None else _factors(branching, stages)
     widths = (
@@ -46,7 +46,7 @@ def tree(
     parents = np.zeros(count, dtype=np.int64)
     for t, width in enumerate(widths):
         if width > (widths[t - 1] if t else 1):
-            # Paths stay together until the tree next widens, so all those stages have a say.
+            # PathArray stay together until the tree next widens, so all those stages have a say.
             together = slice(t, t + widths.count(width))
             points = (given.values[:, together] / scales[together]).reshape(count, -1)
             groups = np.split(parents.argsort(kind="stable"), np.bincount(parents).cumsum()[:-1])

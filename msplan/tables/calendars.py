@@ -7,7 +7,7 @@ import numpy as np
 
 from msplan.arrays import Ints
 from msplan.errors import warn
-from msplan.tables.table import Table
+from msplan.tables.table import CellTable
 
 _A_MONDAY = np.datetime64("0001-01-01")
 
@@ -28,7 +28,7 @@ class Calendar:
         return str(step) if self.period == 1 else f"{cycle}-{season + 1:02}"
 
 
-def steps_of_dates(table: Table, dates: list, hours: Ints) -> tuple[Calendar, Ints]:
+def steps_of_dates(table: CellTable, dates: list, hours: Ints) -> tuple[Calendar, Ints]:
     """The calendar that the dates' spacing shows, and each date's step in it."""
     days = np.array([date.toordinal() - 1 for date in dates])
     spacings = np.diff(np.unique(24 * days + hours)) / 24
@@ -47,7 +47,7 @@ def steps_of_dates(table: Table, dates: list, hours: Ints) -> tuple[Calendar, In
     return Calendar(7, "day"), days
 
 
-def steps_in_years(table: Table, years: Ints, seasons: Ints, period: int) -> Ints:
+def steps_in_years(table: CellTable, years: Ints, seasons: Ints, period: int) -> Ints:
     """Week 53 has no place, which -1 marks."""
     if len(extra := np.flatnonzero(seasons >= period)):
         warn(f"{table.where(extra[0])}: week 53 is left out of every year that has one.")

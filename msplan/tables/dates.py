@@ -9,7 +9,7 @@ import numpy as np
 from msplan.arrays import Ints
 from msplan.errors import InputError
 from msplan.tables.spelling import MONTH_OF, key, month_number
-from msplan.tables.table import Table
+from msplan.tables.table import CellTable
 
 _TIME_OF_DAY = re.compile(r"[T ]\s*(\d{1,2}):\d\d(.*)$")
 _MONTH_AND_SHORT_YEAR = re.compile(r"([^\W\d_]+)\.?[-/ ']+(\d\d)")
@@ -17,7 +17,7 @@ _LAST_SHORT_YEAR = 68  # As in POSIX: 68 is 2068, and 69 is 1969.
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
 
-def read_months(table: Table, column: int) -> Ints:
+def read_months(table: CellTable, column: int) -> Ints:
     cells = table.texts(column)
     months = [month_number(cell) for cell in cells]
     if None in months:
@@ -29,7 +29,7 @@ def read_months(table: Table, column: int) -> Ints:
     return np.array(months)
 
 
-def holds_dates(table: Table, column: int) -> bool:
+def holds_dates(table: CellTable, column: int) -> bool:
     """A day number such as 45000 is a date only in a column that is called so."""
     texts = table.texts(column, allow_gaps=True)
     cells = [cell for cell in _with_centuries(texts)[:50] if len(cell) != 5]
@@ -37,7 +37,7 @@ def holds_dates(table: Table, column: int) -> bool:
     return 2 * dated > len(cells)
 
 
-def read_dates(table: Table, column: int) -> list[datetime.date]:
+def read_dates(table: CellTable, column: int) -> list[datetime.date]:
     cells = _with_centuries(table.texts(column))
     day_first, month_first = ([_date(cell, order) for cell in cells] for order in (True, False))
     best = min(day_first, month_first, key=lambda dates: dates.count(None))
@@ -63,7 +63,7 @@ def read_dates(table: Table, column: int) -> list[datetime.date]:
     )
 
 
-def read_hours(table: Table, column: int) -> Ints:
+def read_hours(table: CellTable, column: int) -> Ints:
     """The hour that follows each date, or 0."""
     hours = []
     for cell in table.texts(column):
@@ -73,7 +73,7 @@ def read_hours(table: Table, column: int) -> Ints:
     return np.array(hours)
 
 
-def join_dates(table: Table, year: int, month: int, day: int) -> list[datetime.date]:
+def join_dates(table: CellTable, year: int, month: int, day: int) -> list[datetime.date]:
     parts = table.whole_numbers(year), read_months(table, month), table.whole_numbers(day)
     joined = []
     for entry, numbers in enumerate(zip(*parts, strict=True)):

@@ -10,7 +10,7 @@ from msplan.errors import InputError, warn
 from msplan.tables import dates
 from msplan.tables.calendars import Calendar, steps_in_years, steps_of_dates
 from msplan.tables.spelling import key, month_number, number
-from msplan.tables.table import Table
+from msplan.tables.table import CellTable
 
 _YEAR = ("year", "yr", "years", "ano", "annee", "jahr", "anno", "jaar")
 _MONTH = ("month", "mon", "months", "mes", "mois", "monat", "mese", "maand")
@@ -22,7 +22,7 @@ _NO_VALUE_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999)
 
 
 @dataclass(frozen=True)
-class Record:
+class RecordedSeries:
     """One series. Each value has a step of the calendar, and a row in the file."""
 
     name: str
@@ -43,7 +43,7 @@ class _Layout:
     """In a wide table, what each column of values adds to its row's step."""
 
 
-def read_records(table: Table, path: Path, wanted: list[str] | None) -> list[Record]:
+def read_records(table: CellTable, path: Path, wanted: list[str] | None) -> list[RecordedSeries]:
     layout = _layout(table)
     others = [
         column
@@ -70,7 +70,7 @@ def read_records(table: Table, path: Path, wanted: list[str] | None) -> list[Rec
         for group in dict.fromkeys(labels):
             mine = (groups == group) & (layout.steps >= 0)
             records.append(
-                Record(
+                RecordedSeries(
                     " ".join(filter(None, [group, title])) or path.stem,
                     table.source,
                     layout.calendar,
@@ -82,7 +82,7 @@ def read_records(table: Table, path: Path, wanted: list[str] | None) -> list[Rec
     return records
 
 
-def _layout(table: Table) -> _Layout:
+def _layout(table: CellTable) -> _Layout:
     year, month = table.find(*_YEAR), table.find(*_MONTH)
     if month is None and (across := _months_across(table)):
         year = _year_column(table, across) if year is None else year
@@ -109,7 +109,7 @@ def _layout(table: Table) -> _Layout:
     return _Layout(Calendar(1), steps - min(steps.min(), 0), [counter])
 
 
-def _by_dates(table: Table, days: list, column: int) -> _Layout:
+def _by_dates(table: CellTable, days: list, column: int) -> _Layout:
     if (hour := table.find("hour")) is None:
         hours = dates.read_hours(table, column)
     else:
@@ -120,7 +120,7 @@ def _by_dates(table: Table, days: list, column: int) -> _Layout:
     return _Layout(*steps_of_dates(table, days, hours), used)
 
 
-def _years_down(table: Table, year: int, month: int | None) -> _Layout:
+def _years_down(table: CellTable, year: int, month: int | None) -> _Layout:
     years = _years(table, year)
     if month is not None:
         return _Layout(
@@ -138,7 +138,7 @@ def _years_down(table: Table, year: int, month: int | None) -> _Layout:
     return _Layout(Calendar(1), years, [year])
 
 
-def _months_across(table: Table) -> dict[int, int] | None:
+def _months_across(table: CellTable) -> dict[int, int] | None:
     found = {i: month for i, name in enumerate(table.names) if (month := month_number(name))}
     if len(found) < 6:
         return None
@@ -151,21 +151,21 @@ def _months_across(table: Table) -> dict[int, int] | None:
     return {column: month - 1 for column, month in found.items()}
 
 
-def _year_column(table: Table, across: dict[int, int]) -> int:
+def _year_column(table: CellTable, across: dict[int, int]) -> int:
     for column in (0, len(table.names) - 1):
         if column not in across and 1000 <= (number(table.columns[column][0], ".") or 0) < 3000:
             return column
     raise InputError(f"{table.source}, row {table.header_row}: no column is named 'year'.")
 
 
-def _years(table: Table, column: int) -> Ints:
+def _years(table: CellTable, column: int) -> Ints:
     years = table.whole_numbers(column)
     for entry in np.flatnonzero((years < 0) | (years > 99_999))[:1]:
         raise InputError(f"{table.where(entry, column)}: {years[entry]} is not a year.")
     return years
 
 
-def _date_column(table: Table) -> int | None:
+def _date_column(table: CellTable) -> int | None:
     named = [column for name in _DATE if (column := table.find(name)) is not None]
     texts = [column for column in range(len(table.names)) if not table.holds_numbers(column)]
     timed = [column for column in [table.find(*_MONTH, "period")] if column is not None]
@@ -174,14 +174,14 @@ def _date_column(table: Table) -> int | None:
     return next(found, table.find("date"))
 
 
-def _numbers_rows(table: Table, column: int) -> bool:
+def _numbers_rows(table: CellTable, column: int) -> bool:
     """A column with no name that counts the rows, as pandas and R write."""
     if table.names[column] not in (f"column {column + 1}", "Unnamed: 0", "index"):
         return False
     return table.holds_numbers(column) and bool((np.diff(table.numbers(column, True)) > 0).all())
 
 
-def _label_column(table: Table, steps: Ints, others: list[int]) -> int | None:
+def _label_column(table: CellTable, steps: Ints, others: list[int]) -> int | None:
     """In a long table times repeat, and one column says which series a row belongs to."""
     placed = steps[steps >= 0]
     if len(np.unique(placed)) > 0.75 * len(placed):
@@ -199,7 +199,7 @@ def _one_spelling(labels: list[str]) -> list[str]:
     return [first.setdefault(key(label), label) for label in labels]
 
 
-def _value_columns(table: Table, others: list[int], wanted: list[str] | None) -> list[int]:
+def _value_columns(table: CellTable, others: list[int], wanted: list[str] | None) -> list[int]:
     if wanted is not None:
         return [column for column in map(table.find, wanted) if column in others]  # type: ignore[misc]
     columns = [column for column in others if table.holds_numbers(column)]
@@ -214,7 +214,7 @@ def _value_columns(table: Table, others: list[int], wanted: list[str] | None) ->
     return columns
 
 
-def _values(table: Table, column: int) -> Floats:
+def _values(table: CellTable, column: int) -> Floats:
     values = table.numbers(column, allow_gaps=True)
     if np.isnan(values).all():
         raise InputError(f"{table.describe_gaps(range(len(values)), column)}. It is all gaps.")

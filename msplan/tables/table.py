@@ -38,7 +38,7 @@ def read_table(
     """
     numbers, text, choices = _names(numbers), _names(text), choices or {}
     wanted = list(dict.fromkeys([*numbers, *text, *choices, *_names(unique or ())]))
-    table = Table.read(path, wanted, sheet=sheet, decimal=decimal, encoding=encoding)
+    table = CellTable.read(path, wanted, sheet=sheet, decimal=decimal, encoding=encoding)
     asked = {table.find(name): name for name in wanted}
     columns: dict[str, Floats | Ints | list] = {}
     for column, found in enumerate(table.names):
@@ -61,7 +61,7 @@ def read_table(
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     source: str
     names: list[str]
     columns: list[Sequence[Cell]]
@@ -82,7 +82,7 @@ class Table:
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
-    ) -> "Table":
+    ) -> "CellTable":
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
         file = _existing(Path(path))
@@ -227,7 +227,7 @@ def _plain(cells: Sequence[Cell]) -> Floats | None:
     return values if np.isfinite(values).all() and "_" not in "".join(map(str, cells)) else None
 
 
-def _inferred(table: Table, column: int, strict: bool) -> Floats | Ints | list[str]:
+def _inferred(table: CellTable, column: int, strict: bool) -> Floats | Ints | list[str]:
     """A column that nobody asked for by name may hold anything, unless none was asked for."""
     if table.holds_numbers(column):
         try:

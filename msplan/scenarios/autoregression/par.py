@@ -11,7 +11,7 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import storage
-from msplan.scenarios.paths import Paths
+from msplan.scenarios.paths import PathArray
 from msplan.scenarios.sampling import unit_points
 from msplan.scenarios.values import finite_array, generator, labels_of
 from msplan.validation import check_number_count, check_outcome_count, whole_number
@@ -20,7 +20,7 @@ _ARRAYS = ("means", "intercepts", "coefficients", "covariances", "floors")
 _WARM_UP_STEPS = 120
 
 
-class Stage(Protocol):
+class _StageLike(Protocol):
     """What `PAR.add_to` needs of `ms.Stage`."""
 
     @property
@@ -94,11 +94,11 @@ class PAR:
             if t >= 0:
                 values[:, t] = value
             lags = np.concatenate([value[None], lags[:-1]])
-        return Paths(values, self.series).to_table()
+        return PathArray(values, self.series).to_table()
 
     def add_to(
         self,
-        stage: Stage,
+        stage: _StageLike,
         name: str = "inflow",
         *,
         samples: int = 50,
