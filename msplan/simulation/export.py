@@ -1,5 +1,6 @@
 """A simulation's tables as CSV files, in which users' text stays text."""
 
+import codecs
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -30,12 +31,21 @@ def write_simulation(result: Simulation, folder: Path) -> None:
 
 
 def write_csv(pieces: Iterable[pd.DataFrame], path: Path) -> None:
-    """The pieces one below another. The file appears only once it is whole."""
+    """The pieces one below another. The file appears only once it is whole.
+
+    Excel needs a byte-order mark to read accents. Plain ASCII gets none, as it trips other readers.
+    """
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        with partial.open("w", encoding="utf-8", newline="") as file:
+        with partial.open("w+b") as file:
+            is_marked = False
             for number, piece in enumerate(pieces):
-                _as_text(piece).to_csv(file, header=number == 0, index=False)
+                content = _as_text(piece).to_csv(header=number == 0, index=False).encode()
+                if not (is_marked or content.isascii()):
+                    file.seek(0)
+                    content, is_marked = codecs.BOM_UTF8 + file.read() + content, True
+                    file.seek(0)
+                file.write(content)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -47,7 +57,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     for name in words:
         codes, cells = pd.factorize(table[name], use_na_sentinel=False)
         guarded[name] = np.array([spreadsheet_text(cell) for cell in cells], object)[codes]
-    return table.assign(**guarded)
+    return table.assign(**guarded).rename(columns=spreadsheet_text)
 
 
 def spreadsheet_text(cell: object) -> object:
