@@ -15,7 +15,7 @@ from msplan.scenarios.history import History
 from msplan.scenarios.paths import WEIGHT_COLUMNS
 from msplan.tables import read_table
 from msplan.tables.layout import find_column
-from msplan.tables.spelling import month_number
+from msplan.tables.spelling import key, month_number
 
 _PATH, _TIME, _REGIME = ("path", "scenario", "year"), ("t", "stage"), ("regime", "node")
 # These only label the rows, so nobody expects an effect. The last two are pandas' row numbers.
@@ -142,7 +142,10 @@ class _ScenarioTable:
                 why = "It ends before the model does: give a row for every stage"
             else:
                 continue
-            raise self.error(f"path {self.names[path]} has no row for t = {depth}. {why}")
+            name = self.names[path]
+            if alike := [x for x in self.names if x != name and key(x) == key(name)]:
+                why = f"If {alike[0]!r} is the same path, spell the two alike"
+            raise self.error(f"path {name} has no row for t = {depth}. {why}")
         return paths[present]
 
     def numbers(self, name: str) -> Floats | None:

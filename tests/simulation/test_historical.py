@@ -55,3 +55,8 @@ def test_a_column_with_no_effect_is_reported(policy, column, message):
     with pytest.warns(ms.ModelWarning, match=message):
         result = ms.simulate(policy, scenarios=DEMAND.assign(t=range(3), **{column: 5}))
     assert result.costs == pytest.approx([321])
+
+
+def test_a_path_with_two_spellings_is_named(policy):
+    with pytest.raises(ms.InputError, match="If 'Dry' is the same path"):
+        ms.simulate(policy, scenarios=DEMAND.assign(path=["Dry", "dry", "dry"], t=range(3)))
