@@ -38,12 +38,15 @@ def of_history(history: History) -> Summary:
     recorded = (~np.isnan(history.steps)).sum(axis=0).tolist()
     first, last = history.years[0], history.years[-1]
     span = f"{first} to {last}" if first else f"{len(history.years):,} cycles"
+    named = f" ({history.seasons}, from {history.start})" if history.seasons else ""
     return Summary(
-        f"{len(recorded)} series, {span}, period {history.period}, {sum(recorded):,} values. "
-        "Means:",
+        f"{len(recorded)} series, {span}, period {history.period}{named}, "
+        f"{sum(recorded):,} values. Means:",
         {
             "series": history.series,
             "period": history.period,
+            "seasons": history.seasons,
+            "start": history.start,
             "years": [first, last],
             "values": recorded,
             "means": means.to_numpy(),

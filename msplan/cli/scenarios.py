@@ -43,14 +43,17 @@ in_season = click.option("--season", type=COUNT, help="Take this season of histo
 reads = together(
     click.option("--series", callback=_words, metavar="A,B", help="Use only these series."),
     click.option("--names", callback=_words, metavar="A,B", help="Rename the series, in order."),
-    click.option("--period", type=COUNT, help="Seasons of a table with no calendar; 1 for none."),
+    click.option("--period", type=COUNT, help="The number of seasons in a cycle; 1 for none."),
+    click.option("--seasons", metavar="STEP-of-CYCLE", help="As hour-of-week or month-of-year."),
+    click.option("--resample", type=click.Choice(["sum", "mean"]), help="How to join steps."),
+    click.option("--timezone", metavar="ZONE", help="The seasons' clock, as Europe/Oslo."),
     click.option("--sheet", help="The sheet of a workbook."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if unclear."),
     click.option("--encoding", help="The text encoding, if unclear."),
     output.as_json,
 )
 along_paths = together(
-    click.option("--stages", type=COUNT, help="The paths' length.  [default: one year, or all]"),
+    click.option("--stages", type=COUNT, help="The paths' length.  [default: one cycle, or all]"),
     click.option("--start", type=COUNT, default=1, help="The first season; 1 is January."),
     click.option("--paths", "count", type=COUNT, default=5000, help="Paths to draw from a model."),
     seeded,
@@ -79,6 +82,7 @@ def scenarios() -> None:
       msplan scenarios check par.json inflows.csv
       msplan scenarios lattice par.json --stages 24 --nodes 30 --out lattice.json
       msplan scenarios paths inflows.csv --stages 24 --out years.csv
+      msplan scenarios lattice load.csv --seasons hour-of-week --nodes 5 --out week.json
     """
 
 
@@ -311,9 +315,9 @@ def _write_outcomes(outcomes: Any, names: list[str] | None, out: Path, as_json: 
 
 
 def _write_csv(table: Any, out: Path) -> None:
-    from msplan.simulation.export import spreadsheet_text, write_csv
+    from msplan.simulation.export import write_csv
 
     if out.suffix.lower() in (".xlsx", ".xls", ".tsv", ".json"):
         raise InputError(f"{out} would hold CSV, so give it the suffix .csv.")
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_csv([table.rename(columns=spreadsheet_text)], out)
+    write_csv([table], out)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,28 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.errors import InputError, mistake, warn
 from msplan.scenarios.paths import PathArray
+from msplan.tables.calendars import SeasonCalendar
+from msplan.tables.clocks import check_zone
 from msplan.tables.layout import find_column
 from msplan.tables.records import RecordedSeries, read_records
+from msplan.tables.resampling import in_seasons
 from msplan.tables.table import CellTable
 from msplan.validation import MAX_CELLS, check_number_count, did_you_mean, whole_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """`values[year, season, series]`, with NaN in the gaps. Seasons count from 0."""
+    """Recorded series as `values[year, season, series]`, with NaN in the gaps.
+
+    Seasons count from 0. Where they are those of a day or a week, that is what "year" means.
+    For a dated table, `seasons` names them and `start` is the time of `values[0, 0]`.
+    """
 
     values: Floats
     series: tuple[str, ...]
     first_year: int = 0
+    seasons: str | None = None
+    start: str | None = None
 
     @classmethod
     def from_array(
@@ -108,6 +118,9 @@ def read_history(
     series: Iterable[str] | None = None,
     names: Iterable[str] | None = None,
     period: int | None = None,
+    seasons: str | None = None,
+    resample: str | None = None,
+    timezone: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -116,7 +129,18 @@ def read_history(
 
     `series` picks series by name, and `names` renames them in order. `period` is the number of
     seasons of a table that has no calendar; 1 takes the seasons out of any table.
+    `seasons`, such as "hour-of-week" or "month-of-year", replaces those that the dates show. If
+    its steps are longer than the table's, `resample` joins values by their "sum" or "mean".
+    `timezone`, such as "Europe/Oslo", is the clock that the seasons follow.
     """
+    chosen = None if seasons is None else SeasonCalendar.named(seasons)
+    period = None if period is None else whole_number(period, "the period")
+    if resample not in (None, "sum", "mean"):
+        raise InputError(f"resample must be 'sum' or 'mean', not {resample!r}.")
+    if resample and not chosen:
+        raise InputError("Name the seasons to resample to, such as seasons='month-of-year'.")
+    if timezone is not None:
+        check_zone(timezone)
     files = [file for given in paths for file in _files(given)]
     if not files:
         raise InputError("Name at least one table of history.")
@@ -127,14 +151,22 @@ def read_history(
     columns: list[str] = []
     for file in files:
         table = CellTable.read(file, sheet=sheet, decimal=decimal, encoding=encoding)
-        found = read_records(table, file, wanted)
+        found = read_records(table, file, wanted, timezone)
+        if wanted is None:
+            found = _with_values(found)
         if len(found) == 1 and found[0].name.casefold() == "value" and len(files) > 1:
             found = [replace(found[0], name=file.stem)]
         records += found
         columns += table.names
-    records = _distinct(records)
+    if len({record.offset for record in records} - {None}) > 1:
+        warn(
+            "The tables have different offsets from UTC, and each keeps its own clock. "
+            "To put them on one, name it (timezone=)."
+        )
+    # Files are joined first, as a week may lie in two. Those with other steps join afterwards.
+    records = _distinct(_resampled(_distinct(records), chosen, period, resample, timezone))
     if wanted is not None:
-        records = [_pick(records, name, files, columns) for name in wanted]
+        records = [one for name in wanted for one in _pick(records, name, files, columns)]
     titles = [record.name for record in records]
     if names is not None:
         given = [names] if isinstance(names, str) else list(names)
@@ -155,15 +187,43 @@ def _files(given: Any) -> list[Path]:
     return [Path(file) for file in files]
 
 
+def _with_values(records: list[RecordedSeries]) -> list[RecordedSeries]:
+    empty = [record.name for record in records if np.isnan(record.values).all()]
+    if len(empty) in (0, len(records)):
+        return records
+    warn(f"{records[0].source}: the series {empty} are empty, and are left out.")
+    return [record for record in records if record.name not in empty]
+
+
+def _resampled(
+    records: list[RecordedSeries],
+    chosen: SeasonCalendar | None,
+    period: int | None,
+    how: str | None,
+    zone: str | None,
+) -> list[RecordedSeries]:
+    """What is done to all the series of a table is reported once."""
+    notes: dict[str, list[str]] = {}
+    moved = []
+    for record in records:
+        target = chosen or record.calendar.with_period(period)
+        note = notes.setdefault(record.source, []).append
+        moved.append(in_seasons(record, target, how, zone, note))
+    for source, texts in notes.items():
+        for text in dict.fromkeys(texts):
+            warn(f"{source}: {text}.")
+    return moved
+
+
 def _distinct(records: list[RecordedSeries]) -> list[RecordedSeries]:
     """Series of one name are joined if they cover different times, else named after files."""
-    by_name: dict[str, list[RecordedSeries]] = {}
+    alike: dict[tuple[str, SeasonCalendar], list[RecordedSeries]] = {}
     for record in records:
-        by_name.setdefault(record.name, []).append(record)
+        alike.setdefault((record.name, record.calendar), []).append(record)
     distinct = []
-    for name, parts in by_name.items():
+    for (name, _), parts in alike.items():
         steps = np.concatenate([part.steps for part in parts])
-        if len(np.unique(steps)) == len(steps) and len({part.calendar for part in parts}) == 1:
+        if len(np.unique(steps)) == sum(len(np.unique(part.steps)) for part in parts):
             distinct.append(
                 replace(
                     parts[0],
@@ -183,15 +243,29 @@ def _distinct(records: list[RecordedSeries]) -> list[RecordedSeries]:
 
 def _pick(
     records: list[RecordedSeries], name: str, files: list[Path], columns: list[str]
-) -> RecordedSeries:
+) -> list[RecordedSeries]:
+    """The series of this name, or else all that a long table has in the column of this name."""
     known = [record.name for record in records]
     found = find_column(known, name)
+    _check_one_calendar([records[place] for place in found])
+    endings = tuple(f" {columns[place]}" for place in find_column(columns, name))
+    if not found and (in_column := [r for r in records if r.name.endswith(endings)]):
+        return in_column
     if len(found) != 1:
         close = did_you_mean(name, [x for x in (*known, *columns) if x != name], 0.5)
         raise InputError(
             f"{', '.join(map(str, files))}: no single series is named {name!r}.{close}"
         )
-    return replace(records[found[0]], name=name)
+    return [replace(records[found[0]], name=name)]
+
+
+def _check_one_calendar(records: list[RecordedSeries]) -> None:
+    for one, other in pairwise(records):
+        if one.calendar != other.calendar:
+            raise InputError(
+                f"{one.source} has the seasons {one.calendar}, but {other.source} has "
+                f"{other.calendar}. Choose seasons for both (seasons=, resample=)."
+            )
 
 
 def _on_one_calendar(
@@ -203,14 +277,13 @@ def _on_one_calendar(
     for record in records:
         if np.isnan(record.values).all():
             raise InputError(f"{record.source}: {record.name!r} has no values.")
-        if record.calendar != calendar:
-            raise InputError(
-                f"{records[0].source} has {own} seasons, "
-                f"but {record.source} has another calendar, of {record.calendar.period}."
-            )
-    period = own if period is None else whole_number(period, "the period")
+    _check_one_calendar(records)
+    period = period or own
     if own > 1 and period not in (1, own):
-        raise InputError(f"{records[0].source} has {own} seasons by its calendar, not {period}.")
+        raise InputError(
+            f"{records[0].source} has {own} seasons by its calendar, not {period}. "
+            "For steps of another length, name the seasons (seasons=, resample=)."
+        )
     filled = np.concatenate([record.steps[~np.isnan(record.values)] for record in records])
     first, last = int(filled.min()), int(filled.max())
     if (last - first + 2 * period) * len(series) > min(MAX_CELLS, 1000 * (len(filled) + period)):
@@ -233,8 +306,11 @@ def _on_one_calendar(
         more = f"; and {len(gaps) - 8} more" if len(gaps) > 8 else ""
         listed = "; ".join([*gaps][:8]) + more
         warn(f"The history has gaps, which outcomes, paths and fits leave out. In {listed}.")
-    first_year = origin // period if period == own and not calendar.unit else 0
-    return History(values.reshape(-1, period, len(series)), series, first_year)
+    cycles = values.reshape(-1, period, len(series))
+    first_year = origin // period if period == own and calendar.cycle == "year" else 0
+    if period != own or not calendar.dated:
+        return History(cycles, series, first_year)
+    return History(cycles, series, first_year, str(calendar), calendar.spell(origin))
 
 
 def _gaps(record: RecordedSeries, absent: Ints) -> Iterable[str]:

@@ -20,6 +20,7 @@ from msplan.tables.table import CellTable, read_table
 
 Source: TypeAlias = PAR | Graph | History | pd.DataFrame
 _SPELLING = ("sheet", "decimal", "encoding")
+_CALENDAR = ("seasons", "resample", "timezone")
 _ROW_LABELS = (*PATH_COLUMNS, "outcome", "id", "week", "day", "period", "column 1")
 
 
@@ -113,12 +114,14 @@ def _values(
     file: Path, table: CellTable, skipped: Sequence[int | None], reading: dict[str, Any]
 ) -> pd.DataFrame:
     """The chosen series, or else all columns but the skipped, under any new names."""
+    if given := [option for option in _CALENDAR if reading.get(option)]:
+        raise InputError(f"{file} is not read as history here, so --{given[0]} does not apply.")
     if reading.get("series"):
         series = reading["series"]
         values = read_table(file, numbers=series, **_spelling(reading))[series]
     else:
         kept = [column for column in range(len(table.names)) if column not in skipped]
-        values = pd.DataFrame({table.names[column]: table.numbers(column) for column in kept})
+        values = pd.DataFrame({table.names[c]: table.numbers(c) for c in table.filled(kept)})
     if values.empty:
         raise InputError(f"{file} has no column of values.")
     names = reading.get("names") or list(values)

@@ -46,7 +46,7 @@ def tree(
     parents = np.zeros(count, dtype=np.int64)
     for t, width in enumerate(widths):
         if width > (widths[t - 1] if t else 1):
-            # PathArray stay together until the tree next widens, so all those stages have a say.
+            # Paths stay together until the tree next widens, so all those stages have a say.
             together = slice(t, t + widths.count(width))
             points = (given.values[:, together] / scales[together]).reshape(count, -1)
             groups = np.split(parents.argsort(kind="stable"), np.bincount(parents).cumsum()[:-1])

@@ -1,17 +1,32 @@
-"""Columns of months and dates, in the spellings that spreadsheets use."""
+"""Months, dates and times of day, in the spellings that spreadsheets and markets use."""
 
 import datetime
 import re
 import unicodedata
 
 import numpy as np
+import pandas as pd
 
 from msplan.arrays import Ints
 from msplan.errors import InputError
+from msplan.tables.calendars import DAY, HOUR
 from msplan.tables.spelling import MONTH_OF, key, month_number
 from msplan.tables.table import CellTable
 
-_TIME_OF_DAY = re.compile(r"[T ]\s*(\d{1,2}):\d\d(.*)$")
+# What follows the time is a zone's abbreviation, or the end of an interval.
+_DATE_AND_TIME = re.compile(
+    r"(?P<date>.*?)(?:(?:^|[T ])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>[\d.]+))?"
+    r" ?(?:(?P<half>[ap])\.?m\b\.? ?)?(?P<utc>Z|UTC|GMT)?"
+    r"(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?![\d./-]))?.*)?$",
+    re.IGNORECASE | re.ASCII,
+)
+_SHORTHANDS = {
+    r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(?:\d\d)?(Z?)$": r"\1 \2:\3\4",  # 202401312345
+    r"^((?:19|20)\d{6}|[\d-]{10}(?=T))T?(\d\d)(Z?)$": r"\1 \2:00\3",  # 2024-01-31T23
+    r"^(\d\d?) ?- ?\d\d?$": r"\1:00",  # 23 - 00
+}
+DAY_NUMBER = re.compile(r"([1-9]\d{4})(?:[.,](\d+))?")  # A spreadsheet's, with the time of day.
+_MOST_OFFSETS = 4  # More are the ends of intervals, as in 00:00-01:00.
 _MONTH_AND_SHORT_YEAR = re.compile(r"([^\W\d_]+)\.?[-/ ']+(\d\d)")
 _LAST_SHORT_YEAR = 68  # As in POSIX: 68 is 2068, and 69 is 1969.
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
@@ -29,51 +44,74 @@ def read_months(table: CellTable, column: int) -> Ints:
     return np.array(months)
 
 
-def holds_dates(table: CellTable, column: int) -> bool:
+def split_times(cells: list[str]) -> pd.DataFrame:
+    """Each cell's `date` as text, and in minutes its `clock` and `offset` from UTC, or NaN."""
+    codes, texts = pd.factorize(pd.Series(cells, dtype=object).str[:80])
+    texts = texts.str.replace(f"^{DAY_NUMBER.pattern}$", _with_clock, regex=True)
+    for pattern, longhand in _SHORTHANDS.items():
+        texts = texts.str.replace(pattern, longhand, regex=True)
+    parts = texts.str.extract(_DATE_AND_TIME)
+    hour, minute, second, hours, minutes = (
+        pd.to_numeric(parts[name], errors="coerce")
+        for name in ("hour", "minute", "second", "hours", "minutes")
+    )
+    hour = hour.where(parts.half.isna(), hour % 12 + 12 * parts.half.isin(["p", "P"]))
+    # A spreadsheet's arithmetic turns some whole hours into 10:59:59.999.
+    clock = HOUR * hour + minute + ((second > 59.5) & (second == 0).any())
+    offset = (HOUR * hours + minutes.fillna(0)) * np.where(parts.sign == "-", -1, 1)
+    offset = offset.mask(offset.isna() & parts.utc.notna(), 0)
+    if offset.nunique() > _MOST_OFFSETS:
+        offset[:] = np.nan
+    dates = parts.date.where(clock.isna() | ((clock <= DAY) & (minute < HOUR)), texts)
+    found = pd.DataFrame({"date": dates.str.strip(), "clock": clock, "offset": offset})
+    return found.iloc[codes].reset_index(drop=True)
+
+
+def _with_clock(found: re.Match[str]) -> str:
+    hour, minute = divmod(round(DAY * float(f"0.{found[2] or 0}")), HOUR)
+    return f"{found[1]} {hour}:{minute:02}"
+
+
+def share_of_dates(table: CellTable, column: int) -> float:
     """A day number such as 45000 is a date only in a column that is called so."""
-    texts = table.texts(column, allow_gaps=True)
-    cells = [cell for cell in _with_centuries(texts)[:50] if len(cell) != 5]
-    dated = sum(_date(cell, True) is not None or _date(cell, False) is not None for cell in cells)
-    return 2 * dated > len(cells)
+    texts = _with_centuries(table.texts(column, allow_gaps=True))[:50]
+    cells = [cell for cell in split_times(texts).date if len(cell) != 5]
+    return sum(bool(_date(c, True) or _date(c, False)) for c in cells) / max(1, len(cells))
 
 
-def read_dates(table: CellTable, column: int) -> list[datetime.date]:
-    cells = _with_centuries(table.texts(column))
-    day_first, month_first = ([_date(cell, order) for cell in cells] for order in (True, False))
-    best = min(day_first, month_first, key=lambda dates: dates.count(None))
-    if None in best:
-        entry = best.index(None)
+def read_days(table: CellTable, column: int, spelt: list[str], hourly: bool) -> pd.DatetimeIndex:
+    """The dates that `split_times` found in this column. If `hourly`, rows share their days."""
+    codes, cells = pd.factorize(pd.Series(_with_centuries(spelt), dtype=object))
+    day_first, month_first = (
+        pd.DatetimeIndex(np.array([_date(cell, order) for cell in cells], "datetime64[s]"))
+        for order in (True, False)
+    )
+    best = min(day_first, month_first, key=lambda days: days.isna()[codes].sum())
+    if best.hasnans:
+        entry = int(best.isna()[codes].argmax())
         raise InputError(
-            f"{table.where(entry, column)}: {cells[entry]!r:.60} is not a date like the others, "
-            "with a four-digit year. Write it as 2024-01-31 or 2024-01."
+            f"{table.where(entry, column)}: {table.texts(column)[entry]!r:.60} is not a date like "
+            "the others, with a four-digit year. Write it as 2024-01-31 or 2024-01."
         )
-    readings = [
-        [date for date in dates if date] for dates in (day_first, month_first) if None not in dates
+    if day_first.hasnans or month_first.hasnans or day_first.equals(month_first):
+        return best[codes]
+    # The first of each month for years on end, or hours in an unbroken run of days.
+    likely = [
+        days
+        for days in (day_first, month_first)
+        if (days.day.nunique() == 1 and days.year.nunique() > 1)
+        or (hourly and days.nunique() == (days.max() - days.min()).days + 1)
     ]
-    if readings[0] == readings[-1]:
-        return readings[0]
-    # The first of each month for years on end, or else the first days of each January.
-    monthly = [dates for dates in readings if len({date.day for date in dates}) == 1]
-    if len(monthly) == 1 and len({date.year for date in monthly[0]}) > 1:
-        return monthly[0]
-    entry = next(i for i, date in enumerate(day_first) if date != month_first[i])
+    if len(likely) == 1:
+        return likely[0][codes]
+    entry = int((day_first != month_first)[codes].argmax())
     raise InputError(
-        f"{table.where(entry, column)}: {cells[entry]!r} may mean {day_first[entry]} or "
-        f"{month_first[entry]}. Write dates as 2024-01-31."
+        f"{table.where(entry, column)}: {spelt[entry]!r} may mean {day_first[codes[entry]].date()} "
+        f"or {month_first[codes[entry]].date()}. Write dates as 2024-01-31."
     )
 
 
-def read_hours(table: CellTable, column: int) -> Ints:
-    """The hour that follows each date, or 0."""
-    hours = []
-    for cell in table.texts(column):
-        time = _TIME_OF_DAY.search(cell)
-        hour, rest = (int(time[1]), time[2].lower()) if time else (0, "")
-        hours.append(hour % 12 + 12 * ("pm" in rest) if "am" in rest or "pm" in rest else hour)
-    return np.array(hours)
-
-
-def join_dates(table: CellTable, year: int, month: int, day: int) -> list[datetime.date]:
+def join_days(table: CellTable, year: int, month: int, day: int) -> pd.DatetimeIndex:
     parts = table.whole_numbers(year), read_months(table, month), table.whole_numbers(day)
     joined = []
     for entry, numbers in enumerate(zip(*parts, strict=True)):
@@ -81,7 +119,7 @@ def join_dates(table: CellTable, year: int, month: int, day: int) -> list[dateti
             joined.append(datetime.date(*numbers))
         except ValueError as error:
             raise InputError(f"{table.where(entry)}: this is no date ({error}).") from None
-    return joined
+    return pd.DatetimeIndex(np.array(joined, "datetime64[s]"))
 
 
 def _with_centuries(cells: list[str]) -> list[str]:
@@ -105,7 +143,7 @@ def _with_centuries(cells: list[str]) -> list[str]:
 
 
 def _date(cell: str, day_first: bool) -> datetime.date | None:
-    spelt = _TIME_OF_DAY.sub("", unicodedata.normalize("NFKC", cell[:60]))
+    spelt = unicodedata.normalize("NFKC", cell[:60])
     if re.fullmatch(r"[1-9]\d{4}", spelt):
         return _SPREADSHEET_EPOCH + datetime.timedelta(days=int(spelt))
     if packed := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", spelt):

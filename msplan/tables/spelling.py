@@ -8,7 +8,7 @@ from msplan.tables.cells import Cell
 
 _GAPS = {
     *["", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "#na", "null", "none", "missing", "nd"],
-    *["n/d", "-", "--", "\u2013", "\u2014", ".", "..", "...", "?"],
+    *["n/d", "n/e", "-", "--", "\u2013", "\u2014", ".", "..", "...", "?"],
 }
 _CURRENCY = re.compile(r"(?:R|US)?[$€£¥]")
 _NUMBER = {

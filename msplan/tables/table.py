@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import filterfalse, islice
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,8 @@ def read_table(
 
 @dataclass(frozen=True)
 class CellTable:
+    """The named columns of a file, with their cells as they were written."""
+
     source: str
     names: list[str]
     columns: list[Sequence[Cell]]
@@ -111,8 +114,24 @@ class CellTable:
 
     def holds_numbers(self, column: int) -> bool:
         """Whether half the filled cells are numbers. The rest are then mistakes, not text."""
-        cells = [cell for cell in self.columns[column][:2000] if not spelling.is_gap(cell)]
+        cells = list(islice(filterfalse(spelling.is_gap, self.columns[column]), 2000))
         return 2 * sum(map(spelling.is_number, cells)) >= len(cells)
+
+    def filled(self, columns: list[int]) -> list[int]:
+        """Those of these columns that hold a value, with a warning of the others."""
+        kept = [column for column in columns if not all(map(spelling.is_gap, self.columns[column]))]
+        if empty := [self.names[column] for column in columns if column not in kept]:
+            warn(f"{self.source}: the columns {empty} are empty, and are left out.")
+        return kept
+
+    def is_unnamed(self, column: int) -> bool:
+        return self.names[column] in (f"column {column + 1}", "Unnamed: 0", "index")
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether it has no name and numbers the rows, as pandas and R write."""
+        if not (self.is_unnamed(column) and self.holds_numbers(column)):
+            return False
+        return bool((np.diff(self.numbers(column, allow_gaps=True)) > 0).all())
 
     def numbers(self, column: int, allow_gaps: bool = False) -> Floats:
         cells = self.columns[column]
@@ -134,9 +153,10 @@ class CellTable:
 
     def whole_numbers(self, column: int) -> Ints:
         values = self.numbers(column)
-        for entry in np.flatnonzero((values != values.round()) | (np.abs(values) > 1e9))[:1]:
+        if (wrong := (values != values.round()) | (np.abs(values) > 1e9)).any():
+            entry = int(wrong.argmax())
             raise InputError(
-                f"{self.where(entry, column)}: {values[entry]:g} is not a usable whole number."
+                f"{self.where(entry, column)}: {values[entry]:.12g} is not a usable whole number."
             )
         return values.astype(np.int64)
 
@@ -176,8 +196,10 @@ class CellTable:
                 )
 
     def describe_gaps(self, entries: Sequence[int], column: int) -> str:
-        more = [str(self.rows[entry]) for entry in entries[1:6]] + ["..."] * (len(entries) > 6)
-        others = f", nor in row{'s' * (len(more) > 1)} {', '.join(more)}" if more else ""
+        more = ", ".join(str(self.rows[entry]) for entry in entries[1:6])
+        others = f", nor in {'rows' if len(entries) > 2 else 'row'} {more}" if more else ""
+        if len(entries) > 6:
+            others += ", ..."
         return f"{self.where(entries[0], column)}: no value{others}"
 
     def _decimal_mark(self, column: int) -> str:

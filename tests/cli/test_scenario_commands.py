@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 import msplan as ms
 from msplan.cli.scenarios import scenarios
+from msplan.simulation.export import write_csv
 
 INFLOWS = Path(__file__).parents[2] / "scenarios" / "hydrothermal" / "inflows.csv"
 
@@ -72,3 +73,39 @@ def test_names_stay_text_for_a_spreadsheet_and_read_back(run):
     run("paths --series Coast --names =1+1 --out years.csv", INFLOWS)
     assert Path("years.csv").read_text().startswith("path,t,'=1+1\n")
     assert list(ms.scenarios.read_table("years.csv")) == ["path", "t", "=1+1"]
+
+
+def test_accents_reach_excel_and_pandas(run):
+    run("paths --series Coast --names São --out years.csv", INFLOWS)
+    assert Path("years.csv").read_bytes().startswith("path,t,São".encode("utf-8-sig"))
+    assert list(pd.read_csv("years.csv")) == ["path", "t", "São"]
+    pieces = [pd.DataFrame({"name": [name]}) for name in ("Oslo", "Tromsø", "Bodø")]
+    write_csv(pieces, Path("late.csv"))
+    assert Path("late.csv").read_text("utf-8").split() == ["\ufeffname", "Oslo", "Tromsø", "Bodø"]
+
+
+def test_seasons_are_chosen_on_the_command_line(run):
+    times = pd.date_range("2023-12-31 23:00", periods=4 * 168 * 3, freq="15min", tz="UTC")
+    pd.DataFrame({"load": 2}, times).to_csv("load.csv")
+    options = "load.csv --seasons hour-of-week --resample sum --timezone Europe/Oslo"
+    shown = run(f"history {options}")
+    assert (shown["seasons"], shown["start"]) == ("hour-of-week", "2024-01-01 00:00")
+    assert shown["means"] == [[8]] * 168
+    assert run(f"paths {options} --out weeks.csv")["paths"] == 3
+    with pytest.raises(ms.InputError, match="--seasons does not apply"):
+        run("tree weeks.csv --seasons month --leaves 2 --out tree.json")
+
+
+@pytest.mark.slow
+def test_a_lattice_of_hours_of_the_week_from_rts_gmlc(run, public_data):
+    files = sorted((public_data / "rts-gmlc").glob("DAY_AHEAD_*.csv"))
+    built = run("lattice --seasons hour-of-week --nodes 3 --out week.json", *files)
+    assert (len(files), built["stages"], len(built["series"])) == (4, 168, 52)
+
+    # The first stage is the first hour of the Mondays that begin the 51 whole weeks of 2020.
+    load = pd.read_csv(public_data / "rts-gmlc" / "DAY_AHEAD_regional_Load.csv")
+    mondays = pd.to_datetime(load[["Year", "Month", "Day"]]).dt.day_of_week == 0
+    expected = load[mondays & (load.Period == 1)]["1"][:51].mean()
+    graph = ms.Graph.load("week.json")
+    mean = sum(chance * graph.nodes[node].data["1"] for node, chance in graph.root)
+    assert mean == pytest.approx(expected)

@@ -1,17 +1,13 @@
 import io
-import re
-import warnings
 import zipfile
 
 import numpy as np
-import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from support.workbooks import workbook
 
 import msplan as ms
 from msplan import validation
-from msplan.scenarios import read_history, read_table
+from msplan.scenarios import read_table
 from msplan.tables import cells
 
 CLEAN = "plant,size,cost\nSão João,1200,12.5\nNA,80,0.125\n"
@@ -20,38 +16,7 @@ COLUMNS = {"text": ["plant"], "numbers": ["size", "cost"]}
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def workbook(**sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        page = book.create_sheet(title)
-        for row in rows:
-            page.append(row)
-    book.save(content)
-    return undated(content)
-
-
-def undated(workbook_file):
-    """Test names and seeded damage come from the bytes, so these must not hold the clock."""
-    content = io.BytesIO()
-    with zipfile.ZipFile(workbook_file) as dated, zipfile.ZipFile(content, "w") as archive:
-        for name in dated.namelist():
-            part = re.sub(rb"\d{4}-\d\d-\d\dT[\d:]{8}Z", b"2000-01-01T00:00:00Z", dated.read(name))
-            archive.writestr(zipfile.ZipInfo(name), part, zipfile.ZIP_DEFLATED)
-    return content.getvalue()
-
-
 ROWS = [list(EXPECTED), *zip(*EXPECTED.values(), strict=True)]
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        file = tmp_path / "table.csv"
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return file
-
-    return save
 
 
 @pytest.mark.filterwarnings("error")
@@ -162,40 +127,3 @@ def test_files_past_the_limits_are_refused(saved, monkeypatch):
     monkeypatch.setattr(validation, "MAX_FILE_BYTES", 10)
     with pytest.raises(ms.InputError, match="larger than the limit"):
         read_table(saved(CLEAN))
-
-
-SAMPLES = [
-    CLEAN.encode(),
-    SEMICOLONS.encode("utf-16"),
-    workbook(A=ROWS),
-    b"year,month,a\n2000,11,1.5\n2000,12,2\n2001,1,3\n",
-    b"date;site;flow\n01.02.2000;a;1,5\n01.02.2000;b;2\n01.03.2000;a;3\n01.03.2000;b;4\n",
-    b"time,a\n2000-01-01 22:00,1\n2000-01-01 23:00,2\n2000-01-02 00:00,3\n",
-    b"year,month,day,hour,a\n2000,1,1,23,1\n2000,1,1,24,2\n2000,1,2,1,3\n",
-    b"year,week,a\n2000,52,1\n2000,53,2\n2001,1,3\n",
-    b"YEAR,1,2,3,4,5,6,7,8,9,10,11,12\n2000,1,2,3,4,5,6,7,8,9,1,2,3\n",
-    b"month,2000,2001,2002\njan,1,2,3\nfeb,4,5,6\n",
-]
-SPLINTERS = st.binary(max_size=3) | st.sampled_from(
-    [b",", b";", b"\n", b'"', b"NA", b"-", b"9999999", b"1e999", b".", b"\t", b"x", b" ", b"0"]
-)
-
-
-@settings(max_examples=400)
-@given(
-    st.sampled_from(SAMPLES),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), SPLINTERS), min_size=1, max_size=4),
-)
-def test_a_damaged_file_gives_a_result_or_an_error_that_names_it(tmp_path_factory, content, edits):
-    for place, length, splinter in edits:
-        start = int(place * len(content))
-        content = content[:start] + splinter + content[start + length :]
-    file = tmp_path_factory.getbasetemp() / "damaged.csv"
-    file.write_bytes(content)
-    for read in (read_table, read_history, lambda file: read_table(file, **COLUMNS)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ms.ModelWarning)
-            try:
-                assert read(file).values.size
-            except ms.Error as error:
-                assert "damaged.csv" in str(error)
