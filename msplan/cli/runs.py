@@ -1,6 +1,10 @@
 """The commands about runs: `train`, `simulate` and `compare`."""
 
 import re
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +59,7 @@ def train(
         reuse = arguments["resume"] or (arguments["overwrite"] and (names.RUNS / name).exists())
         out = names.latest_run(name) if reuse else names.unused_folder(name)
     arguments.update(chosen)
-    with output.progress() as show:
+    with output.progress() as show, _reporting_on_sigterm():
         policy = train_model(built, out=out, progress=show, **arguments)
     views.show_policy(policy, out, as_json=as_json)
     return _EXIT_CODES.get(policy.status, 0)
@@ -179,7 +183,10 @@ def _train_each(
     built, policies = build_model(model, settings, risk), {}
     for candidate in candidates(built, methods, chosen, budget):
         folder = out and out / re.sub(r"[^\w.-]", "-", candidate.label)
-        with output.progress(f"{candidate.label}: ") as show:
+        with (
+            output.progress(f"{candidate.label}: ") as show,
+            _reporting_on_sigterm(saves=bool(out)),
+        ):
             policies[candidate.label] = train_model(
                 built, out=folder, progress=show, **candidate.arguments
             )
@@ -187,6 +194,19 @@ def _train_each(
             _say_progress(policies, out)
             raise click.Abort
     return policies
+
+
+@contextmanager
+def _reporting_on_sigterm(*, saves: bool = True) -> Iterator[None]:
+    """`train` saves on SIGTERM and passes it on. A command then prints its result, and exits."""
+    if not saves or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: None)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _say_progress(policies: dict[str, Any], out: Path | None) -> None:

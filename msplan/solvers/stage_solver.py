@@ -22,7 +22,9 @@ _SMALL_PROGRAM = 400  # Columns and entries.
 def effort(program: Program) -> float:
     """Roughly what one solve costs, in solves of a small linear program. No clock is read."""
     size = max(1.0, (program.columns + program.matrix.nnz) / _SMALL_PROGRAM) ** 1.5
-    if program.nonlinear is not None or program.is_integer:
+    if program.is_integer:
+        return 1000 * size
+    if program.nonlinear is not None:
         return 300 * size
     return 5 * size if program.is_quadratic else size
 

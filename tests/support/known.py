@@ -169,3 +169,24 @@ def tracking(stages=4, size=30, controls=15, outcomes=4, limit=1.0):
         stage.constrain(x.outgoing == drift @ x.incoming + gain @ u + shock, name="dynamics")
         stage.minimize((np.logspace(-2, 1, size) @ x.outgoing**2 + ms.sum_squares(u)) / 2)
     return model
+
+
+def price_battery(hours, nodes):
+    """A battery on a lattice of made-up prices with absent arcs, and its dynamic program's value."""
+    level = np.linspace(-2, 2, nodes)
+    moves = np.exp(-((level - 0.95 * level[:, None]) ** 2) / 0.2)
+    moves[moves < 1e-3] = 0
+    moves /= moves.sum(axis=1, keepdims=True)
+    prices = 40 + 12 * np.sin(np.arange(hours)[:, None] * np.pi / 12) + 15 * level
+    model = ms.Model(ms.Graph.markov([np.full((1, nodes), 1 / nodes)] + [moves] * (hours - 1)))
+    for stage in model.stages:
+        charge = stage.state("charge", lower=0, upper=40, initial=0)
+        bought, sold = (stage.variable(name, lower=0, upper=10) for name in ("bought", "sold"))
+        stage.constrain(charge.outgoing == charge.incoming + bought - sold)
+        stage.maximize(prices[stage.t, stage.regime] * (sold - bought) - 2 * sold)
+    change, later = np.arange(5) - np.arange(5)[:, None], np.zeros((nodes, 5))  # In lots of 10.
+    wear = np.where(abs(change) > 1, -np.inf, -20.0 * (change < 0))
+    for price in prices[::-1]:
+        value = (wear - 10 * change * price[:, None, None] + later[:, None]).max(axis=2)
+        later = moves @ value
+    return model, float(value[:, 0].mean())

@@ -16,7 +16,7 @@ from msplan.tolerances import NEGLIGIBLE, SIGNIFICANT
 
 MOST_SHORTFALLS = 300
 _MOST_EFFORT = 1e5  # In solves of a small linear program.
-_ALWAYS_AFFORDABLE = 10  # Iterations.
+_ALWAYS_AFFORDABLE = 30  # Iterations.
 
 
 def solves_an_iteration(model: LoweredModel, overhead: float = 0.0) -> float:
