@@ -9,6 +9,7 @@ import numpy as np
 class Stream(IntEnum):
     """Seeded results depend on these numbers: add to them, and never change one."""
 
+    PROXIMAL = 0
     TRAINING_SAMPLE = 1
     FORWARD_PASS = 2
     GAP_ESTIMATE = 3
@@ -17,6 +18,7 @@ class Stream(IntEnum):
     KKT_SEARCH = 11
     SAMPLED_SQP = 21
     SAMPLED_SQP_ESTIMATE = 22
+    SADDLE_ESCAPE = 23
     STARTING_POINTS = 31
 
 

@@ -10,12 +10,14 @@ from msplan.arrays import Bools, Floats
 from msplan.model.definition import Reliability
 
 NUDGE = 1e-6
-_ROUNDING = 1e-10
+_TOLERANCE = 1e-10  # A relative change of the design, or a difference of probabilities.
 
 
 @dataclass(frozen=True)
-class Achieved:
-    """`probability` is that of holding for a chance constraint, and the buffered probability of
+class ReliabilityEstimate:
+    """How reliably a constraint holds.
+
+    `probability` is that of holding for a chance constraint, and the buffered probability of
     failure for a buffered one. `interval` covers it at 95%, and is a point if it is exact.
 
     `shortfall` is a sentence for the user, when the whole interval misses `target`.
@@ -29,9 +31,12 @@ class Achieved:
     shortfall: str | None
 
 
+Achieved = ReliabilityEstimate  # As `simulation` knows it.
+
+
 def assess(
     block: Reliability, excess: Floats, weights: Floats | None = None, node: str = ""
-) -> Achieved:
+) -> ReliabilityEstimate:
     """`excess[i]` is the largest of the block's rows on path `i`.
 
     `weights` are the paths' probabilities if those are all that can happen, and None for a sample.
@@ -50,10 +55,12 @@ def assess(
         interval = _binomial_interval(probability, _as_many_coin_tosses(terms, probability))
     name = block.name or block.line
     shortfall = _shortfall(block, node, probability, interval)
-    return Achieved(name, block.kind, block.probability, probability, interval, shortfall)
+    return ReliabilityEstimate(
+        name, block.kind, block.probability, probability, interval, shortfall
+    )
 
 
-def is_rounding(values: Floats, nudged: Floats, share: float = _ROUNDING) -> Bools:
+def is_rounding(values: Floats, nudged: Floats, share: float = _TOLERANCE) -> Bools:
     """By [row, outcome]: whether changing the design by `share` could explain any miss.
 
     `nudged` has the rows at the design times `1 - NUDGE`. Each row and outcome is judged by its
@@ -64,10 +71,10 @@ def is_rounding(values: Floats, nudged: Floats, share: float = _ROUNDING) -> Boo
         return values <= share * np.where(np.isfinite(sizes), sizes, 0.0)
 
 
-def worst(found: Iterable[Achieved]) -> Achieved:
+def worst(found: Iterable[ReliabilityEstimate]) -> ReliabilityEstimate:
     """Of one constraint's results in several nodes: a sure miss, or else the least to spare."""
 
-    def spare(one: Achieved) -> tuple[bool, float]:
+    def spare(one: ReliabilityEstimate) -> tuple[bool, float]:
         above = one.probability - one.target
         return one.shortfall is None, above if one.kind == "chance" else -above
 
@@ -114,17 +121,18 @@ def _shortfall(
 ) -> str | None:
     low, high = interval
     if block.kind == "chance":
-        short, finding = high < block.probability - _ROUNDING, "holds with probability"
+        short, verb = high < block.probability - _TOLERANCE, "holds with probability"
     else:
-        short, finding = (
-            low > block.probability + _ROUNDING,
+        short, verb = (
+            low > block.probability + _TOLERANCE,
             "has a buffered failure probability of",
         )
     if not short:
         return None
     subject = repr(block.name) if block.name else f"at {block.line}"
-    subject += f" in {node}" * bool(node)
-    sentence = f"The {block.kind} constraint {subject} {finding} {probability:.5g}"
+    if node:
+        subject += f" in {node}"
+    sentence = f"The {block.kind} constraint {subject} {verb} {probability:.5g}"
     if low == high:
         return f"{sentence}, which misses its target of {block.probability:g}."
     return (

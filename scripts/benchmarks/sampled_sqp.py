@@ -16,7 +16,7 @@ from msplan.core.method import Job, Result
 from msplan.lowering.model import LoweredModel
 from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.oracle import Oracle
-from msplan.methods.twostage.sampled_sqp import METHOD
+from msplan.methods.twostage.sampled_sqp.algorithm import METHOD
 from msplan.model.model import define
 from msplan.parallel.executor import SerialExecutor
 
@@ -97,7 +97,7 @@ def true_objective(model: ms.Model) -> Callable[[np.ndarray], float]:
     def objective(decision: np.ndarray) -> float:
         if (key := decision.tobytes()) not in known:
             point = first.point(decision)
-            recourse = oracle.evaluate(point[first.passed], oracle.every)
+            recourse = oracle.evaluate(point[first.outgoing], oracle.every)
             known[key] = first.values(point)[0] + recourse.mean
         return known[key]
 

@@ -10,7 +10,7 @@ from support import sqp_models
 
 import msplan as ms
 from msplan.lowering.model import LoweredModel
-from msplan.methods.twostage.filter_sqp.curvature import Blocks
+from msplan.methods.twostage.filter_sqp.curvature import HessianBlocks
 from msplan.methods.twostage.filter_sqp.form import BlockForm
 from msplan.model.model import define
 
@@ -35,7 +35,7 @@ def test_derivatives_match_central_differences(build, seed):
 
 
 def test_the_curvature_has_a_small_block_for_each_scenario():
-    few, many = (Blocks(form_of(liu_ma(scenarios=count))) for count in (10, 1000))
+    few, many = (HessianBlocks(form_of(liu_ma(scenarios=count))) for count in (10, 1000))
     assert (few.entries, many.entries) == (4 + 10 * 4, 4 + 1000 * 4)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import msplan as ms
 from msplan.lowering.model import LoweredModel
 from msplan.methods.twostage.proximal.convexified import Convexified
-from msplan.methods.twostage.proximal.statement import Statement
+from msplan.methods.twostage.proximal.statement import DesignProblem
 from msplan.model.model import define
 
 OPERATIONS = [
@@ -39,7 +39,7 @@ def rows_of(steps, outcomes):
     first.minimize(first.state("x", 3).outgoing.sum())
     rows = expression(steps, second.state("x", 3).incoming, second.random("z", outcomes))
     second.chance(ms.stack(rows) <= 0, probability=0.5)
-    return Statement(LoweredModel(define(model))).requirements[0].tail.rows
+    return DesignProblem(LoweredModel(define(model))).requirements[0].tail.rows
 
 
 @given(st.lists(PICKS, min_size=1, max_size=5), st.integers(0, 999), st.booleans())

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import msplan as ms
-from msplan.methods.twostage.robust_sqp.options import Options
-from msplan.methods.twostage.robust_sqp.sampling import Sampling
+from msplan.methods.twostage.robust_sqp.options import RobustSqpOptions
+from msplan.methods.twostage.robust_sqp.sampling import AdaptiveSampling
 
 ROOT = Path(__file__).parents[3]
 CHECKS = runpy.run_path(str(ROOT / "scripts/benchmarks/hock_schittkowski_checks.py"))
@@ -51,7 +51,7 @@ def test_with_noise_the_median_distance_is_small():
 
 def test_each_gradient_past_the_threshold_asks_for_a_surer_one():
     oracle = SimpleNamespace(every=range(10_000))
-    sampling = Sampling(oracle, Options(), True, np.random.default_rng(0))
+    sampling = AdaptiveSampling(oracle, RobustSqpOptions(), True, np.random.default_rng(0))
     sizes = [sampling.surer_size(steepness) for steepness in (1, 1.9, 3, 3, 5, 9, 1)]
     assert sizes == [None, None, 16 * 4, None, 16 * 9, 16 * 16, None]
 

@@ -1,5 +1,6 @@
 """The first stage as every two-stage method sees it: one deterministic problem over a point."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -7,14 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats
+from msplan.core.failures import Failure
+from msplan.errors import Error
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.program import Program
 from msplan.lowering.starts import given_start, inside, starting_at, with_starts, within_domains
 from msplan.lowering.tangent import Tangent
-from msplan.lowering.variants import at_state
+from msplan.lowering.variants import at_state, without_cost
+from msplan.methods.twostage.common.scales import scale_from_bounds
 from msplan.model.tape import Op
 from msplan.solvers.interface import Status
 from msplan.solvers.stage_solver import solve_once
+from msplan.tolerances import FEASIBILITY
 
 if TYPE_CHECKING:
     from msplan.lowering.derivatives import Derivatives
@@ -42,13 +47,14 @@ def refusal(
 
 
 class FirstStage:
-    """A point has an entry for each column of `program`: the initial state, which its bounds fix,
-    the variables, and any that stand for maxima. `point[passed]` goes to the second stage."""
+    """The first stage as a function of a point, which has an entry for each column of `program`:
+    the initial state, which its bounds fix, the variables, and any that stand for maxima.
+    `point[outgoing]` goes to the second stage."""
 
     def __init__(self, model: LoweredModel) -> None:
         self.node = model.graph.root[0][0]
         self.stage = model.stages[self.node]
-        self.passed = model.outgoing_columns(self.node)
+        self.outgoing = model.outgoing_columns(self.node)
         self._initial = model.initial
         self.is_convex = model.doubts[self.node] is None
         self.program = at_state(self.stage.program, model.initial, self.stage.table[0])
@@ -74,9 +80,7 @@ class FirstStage:
     @cached_property
     def scale(self) -> Floats:
         """A typical size of each entry's moves: its range, unless that is missing or vast."""
-        size = np.maximum(1.0, np.abs(self.start))
-        width = self.upper - self.lower
-        return np.where((width > 0) & (width < 1e4 * size), width, size)
+        return scale_from_bounds(self.start, self.lower, self.upper)
 
     def scale_at(self, point: Floats) -> Floats:
         """`scale`, grown where an entry has gone beyond it."""
@@ -109,9 +113,9 @@ class FirstStage:
         return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)
 
     def spread(self, gradient: Floats) -> Floats:
-        """A gradient in the passed entries, as one in the whole point."""
+        """A gradient in the outgoing state, as one in the whole point."""
         whole = np.zeros(self.program.columns)
-        whole[self.passed] = gradient
+        whole[self.outgoing] = gradient
         return whole
 
     def decision(self, point: Floats) -> Floats:
@@ -135,6 +139,23 @@ class FirstStage:
         outside = np.maximum(self.lower - point, point - self.upper)
         return float(np.append(self.excess(self.values(point)[1]), outside).max(initial=0.0))
 
+    def is_feasible(self, point: Floats) -> bool:
+        size = 1 + np.abs(self.values(point)[1]).max(initial=0.0) + np.abs(point).sum()
+        return bool(self.violation(point) <= FEASIBILITY * size)
+
+    def projected(self, point: Floats, solver: str) -> Floats:
+        """The nearest feasible point, or `point` itself if none is found."""
+        if self.is_feasible(point):
+            return point
+        program = without_cost(self.local_program)[0]
+        program = program.with_squares(sparse.diags_array(1 / self.scale), np.ones(len(point)))
+        solution = solve_once(replace(program, offset=-point / self.scale), solver)
+        return solution.primal[0] if solution.status[0] == Status.OPTIMAL else point
+
+    def error(self, status: Status) -> Error:
+        """The report of a first stage that has no optimum."""
+        return Failure(self.stage, status, self.stage.definition.outcomes[0], self._initial).error()
+
     def stationarity(self, point: Floats, recourse_gradient: Floats) -> float | None:
         """The largest entry of a unit gradient step, projected on the linearised constraints.
 
@@ -152,11 +173,11 @@ class FirstStage:
             lower=np.minimum(self.lower - point, 0.0),
             upper=np.maximum(self.upper - point, 0.0),
         )
-        answer = solve_once(projection)
-        if answer.status[0] != Status.OPTIMAL:
-            answer = solve_once(projection, "ipopt")
-        solved = answer.status[0] == Status.OPTIMAL
-        return float(np.abs(answer.primal[0]).max(initial=0.0)) if solved else None
+        solution = solve_once(projection)
+        if solution.status[0] != Status.OPTIMAL:
+            solution = solve_once(projection, "ipopt")
+        solved = solution.status[0] == Status.OPTIMAL
+        return float(np.abs(solution.primal[0]).max(initial=0.0)) if solved else None
 
     def details(self, point: Floats, recourse_gradient: Floats, solves: int) -> dict[str, Any]:
         """What every two-stage result reports."""

@@ -24,15 +24,16 @@ Request = tuple[int, Floats, Ints | Floats]  # A node, its state, and outcomes b
 
 
 @dataclass(frozen=True)
-class Rejection(Failure):
+class RecourseFailure(Failure):
     """A pass's first failure. `infeasible` has each node with a state and outcomes that clash."""
 
     infeasible: list[tuple[int, Floats, Floats]]
 
 
 class Oracle:
-    """`every` is the sample of all listed outcomes. `solves` counts the outcomes evaluated.
+    """The recourse function, evaluated on a sample by the executor's workers.
 
+    `every` is the sample of all listed outcomes. `solves` counts the outcomes evaluated.
     `workload` is the number of solves to expect, by default some passes over `every`.
     """
 
@@ -84,27 +85,27 @@ class Oracle:
         weights = np.append(repeats, np.ones(is_fresh.sum())) * (total / count)
         return Sample(nodes, numbers, values, weights, count)
 
-    def evaluate(self, passed: Floats, sample: Sample) -> Recourse:
+    def evaluate(self, outgoing: Floats, sample: Sample) -> Recourse:
         """Raises the report of the first outcome that has no optimum."""
-        found = self.attempt(passed, sample)
+        found = self.attempt(outgoing, sample)
         if isinstance(found, Failure):
             raise self.report(found)
         return found
 
-    def attempt(self, passed: Floats, sample: Sample) -> Recourse | Rejection:
+    def attempt(self, outgoing: Floats, sample: Sample) -> Recourse | RecourseFailure:
         """As `evaluate`, for a trial point: a failure is handed back, which costs no diagnosis."""
         count, picks = len(sample), self._link.picks
         status, values = np.zeros(count, np.int64), np.zeros(count)
-        gradients = np.zeros((count, len(passed)))
+        gradients = np.zeros((count, len(outgoing)))
         shares = self._shares(sample)
-        requests = [[self._request(passed, sample, rows) for rows in share] for share in shares]
+        requests = [[self._request(outgoing, sample, rows) for rows in share] for share in shares]
         for share, replies in zip(shares, self._actors.run(_Shard.solve, requests), strict=True):
             for rows, reply in zip(share, replies, strict=True):
                 status[rows], values[rows] = reply.status, reply.values
                 gradients[rows[:, None], picks[sample.nodes[rows[0]]]] = reply.gradients
         self.solves += count
         if (status != Status.OPTIMAL).any():
-            return self._rejection(passed, sample, status)
+            return self._rejection(outgoing, sample, status)
         discount = self._model.definition.discount
         return Recourse(sample, discount * values, discount * gradients)
 
@@ -140,9 +141,9 @@ class Oracle:
                 shares[keys[rows[0]] % self._shards].append(rows)
         return shares
 
-    def _rejection(self, passed: Floats, sample: Sample, status: Ints) -> Rejection:
+    def _rejection(self, outgoing: Floats, sample: Sample, status: Ints) -> RecourseFailure:
         def spelled_out(rows: Ints) -> tuple[int, Floats, Floats]:
-            node, state, outcomes = self._request(passed, sample, rows)
+            node, state, outcomes = self._request(outgoing, sample, rows)
             listed = self._stages[node].outcomes
             values = listed[sample.listed[rows]] if outcomes.ndim == 1 else outcomes
             return node, state, np.asarray(values, float)
@@ -152,11 +153,11 @@ class Oracle:
         stuck = np.flatnonzero(status == Status.INFEASIBLE)
         every = [spelled_out(stuck[at]) for _, at in by_node(sample.nodes[stuck])]
         stage = self._model.given_state(node)
-        return Rejection(stage, int(status[first[0]]), outcomes[0], state, every)
+        return RecourseFailure(stage, int(status[first[0]]), outcomes[0], state, every)
 
-    def _request(self, passed: Floats, sample: Sample, rows: Ints) -> Request:
+    def _request(self, outgoing: Floats, sample: Sample, rows: Ints) -> Request:
         node = int(sample.nodes[rows[0]])
-        state = passed[self._link.picks[node]]
+        state = outgoing[self._link.picks[node]]
         if sample.listed[rows[0]] == FRESH:
             return node, state, sample.fresh[rows, : self._stages[node].outcomes.shape[1]]
         return node, state, sample.listed[rows]

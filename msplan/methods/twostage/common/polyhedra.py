@@ -1,6 +1,7 @@
 """Bounds and linear rows: read from a function's arguments, and projected onto."""
 
 from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,21 @@ def nearest_feasible(program: Program, point: Floats, solver: str) -> Floats:
         return clipped
     count = program.columns
     distance = {"factor": sparse.eye_array(count, format="csr"), "weight": np.ones(count)}
-    answers = solve_once(replace(program, cost=np.zeros(count), offset=-point, **distance), solver)
-    if answers.status[0] == Status.INFEASIBLE:
+    solutions = solve_once(
+        replace(program, cost=np.zeros(count), offset=-point, **distance), solver
+    )
+    if solutions.status[0] == Status.INFEASIBLE:
         raise InfeasibleError("No point meets the bounds and constraints.")
-    if answers.status[0] != Status.OPTIMAL:
+    if solutions.status[0] != Status.OPTIMAL:
         raise SolverError("No solver could find a feasible point near the start. Give one.")
-    return answers.primal[0]
+    return solutions.primal[0]
+
+
+def check_limits(name: str, tolerance: Any, iterations: Any) -> None:
+    if not isinstance(tolerance, Real) or not 0 <= float(tolerance) < np.inf:
+        raise InputError(f"{name} is {tolerance!r}. Give a number that is 0 or more.")
+    if not isinstance(iterations, Integral) or iterations < 1:
+        raise InputError(f"iterations is {iterations!r}. Give a whole number that is 1 or more.")
 
 
 def read_numbers(

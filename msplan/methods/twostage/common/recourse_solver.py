@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.program import Program
@@ -85,10 +86,11 @@ class RecourseSolver:
         return Solved(np.where(undefined, Status.FAILED.value, status), values, gradients)
 
     def _chunk(self, state: Floats, outcomes: Ints | Floats) -> Solved:
+        deadline.check()
         stage, count = self._stage, len(outcomes)
         if outcomes.ndim == 1 and len(self._table):
-            answers = self._answers(state, self._table, outcomes.astype(np.int64))
-            return Solved(answers.status, answers.objective, answers.slope)
+            solutions = self._solutions(state, self._table, outcomes.astype(np.int64))
+            return Solved(solutions.status, solutions.objective, solutions.slope)
         rows = stage.outcomes[outcomes.astype(np.int64)] if outcomes.ndim == 1 else outcomes
         data, randoms = np.asarray(rows, float), rows.shape[1]
         if stage.state_is_data:
@@ -100,24 +102,24 @@ class RecourseSolver:
         if not (defined := np.isfinite(table).all(axis=1)).all():
             status = np.where(defined, Status.OPTIMAL.value, Status.FAILED.value)
             return Solved(status, np.zeros(count), np.zeros((count, len(state))))
-        answers = self._answers(state[: stage.program.incoming], table, np.arange(count))
-        gradients = answers.slope
+        solutions = self._solutions(state[: stage.program.incoming], table, np.arange(count))
+        gradients = solutions.slope
         if stage.state_is_data:
-            rates = _rates(stage.program, table, answers)
+            rates = _rates(stage.program, table, solutions)
             gradients = stage.tabulate.gradient(data, rates)[:, randoms:]
-        return Solved(answers.status, answers.objective, gradients)
+        return Solved(solutions.status, solutions.objective, gradients)
 
-    def _answers(self, state: Floats, table: Floats, which: Ints) -> Solutions:
-        answers = self._solver.solve(state[None], which, table=table)
-        if len(failed := np.flatnonzero(answers.status == Status.FAILED)):
+    def _solutions(self, state: Floats, table: Floats, which: Ints) -> Solutions:
+        solutions = self._solver.solve(state[None], which, table=table)
+        if len(failed := np.flatnonzero(solutions.status == Status.FAILED)):
             afresh = StageSolver(self._solver.program, table, solver=self._name)
-            answers.put(failed, afresh.solve(state[None], which[failed]))
-        return answers
+            solutions.put(failed, afresh.solve(state[None], which[failed]))
+        return solutions
 
 
-def _rates(program: Program, table: Floats, answers: Solutions) -> Floats:
+def _rates(program: Program, table: Floats, solutions: Solutions) -> Floats:
     """The Lagrangian's derivative in each entry of the table. Bounds never hold a state."""
-    varying, point, duals = program.varying, answers.primal, answers.duals
+    varying, point, duals = program.varying, solutions.primal, solutions.duals
     rates = np.zeros(table.shape)
     rates[:, varying.span("constant")] = 1.0
     rates[:, varying.span("cost")] = point[:, varying.at("cost")]

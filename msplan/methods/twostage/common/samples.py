@@ -31,7 +31,7 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Recourse:
-    """Each outcome's discounted value, and a subgradient of it in the passed entries."""
+    """Each outcome's discounted value, and a subgradient of it in the outgoing state."""
 
     sample: Sample
     values: Floats

@@ -1,12 +1,20 @@
-"""Typical sizes of variables, inferred from those that they share rows with."""
+"""Typical sizes of variables, from their bounds or from those that they share rows with."""
 
 import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats
 
+VAST_RANGE = 1e4  # Times a variable's size: such bounds stand for none.
 
-def passed_along(links: sparse.csr_array, scale: Floats) -> Floats:
+
+def scale_from_bounds(point: Floats, lower: Floats, upper: Floats, share: float = 1.0) -> Floats:
+    """A `share` of each variable's range, or its size at `point` if the range is none or vast."""
+    size, width = np.maximum(1.0, np.abs(point)), upper - lower
+    return np.where((width > 0) & (width < VAST_RANGE * size), share * width, size)
+
+
+def propagate_scales(links: sparse.csr_array, scale: Floats) -> Floats:
     """Gives a variable that lacks a scale the one at which it weighs like others in its rows."""
     entries = links.tocoo()
     real = entries.data != 0

@@ -5,15 +5,15 @@ from scipy import sparse
 
 from msplan.arrays import Floats, Ints
 from msplan.errors import InputError
-from msplan.methods.twostage.filter_sqp.form import BlockForm, Iterate
+from msplan.methods.twostage.filter_sqp.form import BlockForm, FormPoint
 
 SKIP = 1e-6  # An update is skipped if its denominator is this small a share of what it could be.
 NEGLIGIBLE = 1e-12
 MOST_ENTRIES = 30_000_000
 
 
-class Blocks:
-    """The slots that nonlinear terms tie together. Each of `node_groups` is [block, slot].
+class HessianBlocks:
+    """The slots that nonlinear terms tie together. Each of `by_size` is [block, slot].
 
     A scenario's block with no variable of its own is part of a first-stage block: `home` gives,
     for each slot, the slot that its gradient is added to.
@@ -34,20 +34,20 @@ class Blocks:
                 parts = (np.ones(len(columns)), columns, [0, len(columns)])
                 first_terms.append(sparse.csr_array(parts, (1, len(first.inputs))))
         found += [members[None] for members in _tied(sparse.vstack(first_terms, "csr"))]
-        by_size: dict[int, list[Ints]] = {}
+        alike: dict[int, list[Ints]] = {}
         for slots in found:
-            by_size.setdefault(slots.shape[1], []).append(slots)
-        self.node_groups = [np.vstack(alike) for alike in by_size.values()]
+            alike.setdefault(slots.shape[1], []).append(slots)
+        self.by_size = list(map(np.vstack, alike.values()))
         if self.entries > MOST_ENTRIES:
             raise InputError(
                 f"filter-sqp would hold {self.entries:,} numbers of curvature, and the limit is "
-                f"{MOST_ENTRIES:,}: nonlinear terms tie up to {max(by_size):,} variables together "
+                f"{MOST_ENTRIES:,}: nonlinear terms tie up to {max(alike):,} variables together "
                 "in each scenario. Use the method extensive or sampled-sqp, or fewer scenarios."
             )
 
     @property
     def entries(self) -> int:
-        return sum(slots.size * slots.shape[1] for slots in self.node_groups)
+        return sum(slots.size * slots.shape[1] for slots in self.by_size)
 
 
 def _tied(terms: sparse.csr_array) -> list[Ints]:
@@ -63,28 +63,30 @@ def _tied(terms: sparse.csr_array) -> list[Ints]:
     return np.split(used[order], np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-class Curvature:
+class BlockSr1:
     """Symmetric rank-one estimates of the Lagrangian's Hessian, from zero.
 
     One scenario's share is often indefinite where the whole is not, which BFGS cannot follow.
     """
 
-    def __init__(self, blocks: Blocks, saved: Floats | None = None) -> None:
+    def __init__(self, blocks: HessianBlocks, saved: Floats | None = None) -> None:
         self._blocks = blocks
         self.entries = np.zeros(blocks.entries) if saved is None else saved.copy()
         self._matrices, first = [], 0
-        for count, size in (slots.shape for slots in blocks.node_groups):
+        for count, size in (slots.shape for slots in blocks.by_size):
             last = first + count * size * size
             self._matrices.append(self.entries[first:last].reshape(count, size, size))
             first = last
 
-    def update(self, old: Iterate, new: Iterate, duals: Floats, cost_weight: float = 1.0) -> None:
+    def update(
+        self, old: FormPoint, new: FormPoint, duals: Floats, cost_weight: float = 1.0
+    ) -> None:
         blocks = self._blocks
         before, after = (cost_weight * at.slopes[0] - duals @ at.slopes[1] for at in (old, new))
         changes = np.bincount(blocks.home, after - before, len(after))
         sizes = cost_weight * np.abs(new.slopes[0]) + np.abs(duals) @ abs(new.slopes[1])
         rounding = 1e-13 * np.bincount(blocks.home, sizes, len(after))
-        for slots, matrices in zip(blocks.node_groups, self._matrices, strict=True):
+        for slots, matrices in zip(blocks.by_size, self._matrices, strict=True):
             columns = blocks.slot_columns[slots]
             step, scale = (new.point - old.point)[columns], new.scale[columns]
             miss = changes[slots] - (matrices @ step[:, :, None])[:, :, 0]
@@ -101,7 +103,7 @@ class Curvature:
     def factors(self, scale: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
         """`P` and `N`, such that the estimate is `P'P - N'N` in units of `scale`."""
         parts = {sign: [sparse.csr_array((0, len(scale)))] for sign in (1, -1)}
-        for slots, matrices in zip(self._blocks.node_groups, self._matrices, strict=True):
+        for slots, matrices in zip(self._blocks.by_size, self._matrices, strict=True):
             columns = self._blocks.slot_columns[slots]
             units = scale[columns]
             values, vectors = np.linalg.eigh(matrices * units[:, :, None] * units[:, None, :])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.methods.twostage.filter_sqp.form import Iterate
+from msplan.methods.twostage.filter_sqp.form import FormPoint
 
 VIOLATION_SHARE = 0.99  # The paper's alpha.
 COST_MARGIN = 1e-4  # The paper's beta.
@@ -20,16 +20,16 @@ class Filter:
     pairs: Floats
 
     @classmethod
-    def around(cls, start: Iterate) -> "Filter":
+    def around(cls, start: FormPoint) -> "Filter":
         """Prices by probability, and such that no row counts for more through its units alone."""
         prices = start.form.row_weights / np.maximum(start.reach, 1.0)
         # A pair that no cost beats keeps the violation bounded.
         return cls(prices, np.array([[-np.inf, CEILING * max(1.0, float(prices @ start.excess))]]))
 
-    def violation(self, at: Iterate) -> float:
+    def violation(self, at: FormPoint) -> float:
         return float(self.prices @ at.excess)
 
-    def accepts(self, trial: Iterate, beside: Iterate | None = None) -> bool:
+    def accepts(self, trial: FormPoint, beside: FormPoint | None = None) -> bool:
         """`beside` counts as a member, for this once."""
         pairs = self.pairs if beside is None else np.vstack([self.pairs, self._pair(beside)])
         costs, violations = pairs.T
@@ -37,9 +37,9 @@ class Filter:
         cheaper = trial.cost <= costs - COST_MARGIN * violations + trial.rounding
         return bool((less_violated | cheaper).all())
 
-    def add(self, at: Iterate) -> None:
+    def add(self, at: FormPoint) -> None:
         pair = self._pair(at)
         self.pairs = np.vstack([self.pairs[(self.pairs < pair).any(axis=1)], pair])
 
-    def _pair(self, at: Iterate) -> Floats:
+    def _pair(self, at: FormPoint) -> Floats:
         return np.array([at.cost, self.violation(at)])

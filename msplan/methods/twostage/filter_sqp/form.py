@@ -11,12 +11,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import LoweredStage
 from msplan.lowering.starts import inside, within_domains
-from msplan.methods.twostage.common.kkt_search import undefined_start
-from msplan.methods.twostage.common.scales import passed_along
+from msplan.methods.twostage.common.kkt import undefined_start
+from msplan.methods.twostage.common.scales import propagate_scales
 from msplan.methods.twostage.filter_sqp.derivatives import SparseDerivatives
 from msplan.model.tape import Op
 from msplan.solvers.verification import realised
@@ -24,7 +25,7 @@ from msplan.solvers.verification import realised
 ORDINARY = 10.0  # Sizes within this factor of 1 are left alone.
 
 
-class Scenarios:
+class NodeScenarios:
     """A node's copies of its stage. `columns[scenario]` are read by the symbols `inputs`.
 
     The first `shared` of them belong to the first stage. `known` is an incoming state given as
@@ -32,9 +33,9 @@ class Scenarios:
     """
 
     def __init__(
-        self, stage: LoweredStage, weight: float, first_column: int, passed: Ints, known: Floats
+        self, stage: LoweredStage, weight: float, first_column: int, outgoing: Ints, known: Floats
     ) -> None:
-        self.stage, self.shared, self._known = stage, len(passed), known
+        self.stage, self.shared, self._known = stage, len(outgoing), known
         self.tape = tape = stage.analysis.tape
         self.weights = weight * stage.definition.probabilities
         count, states = len(self.weights), tape.symbols(Op.INCOMING)
@@ -42,7 +43,7 @@ class Scenarios:
         self.is_written = stage.definition.tape.ops[self.variables] == Op.VARIABLE
         self.inputs = np.append(states[: self.shared], self.variables)
         self.own = first_column + np.arange(count * len(self.variables)).reshape(count, -1)
-        self.columns = np.hstack([np.tile(passed, (count, 1)), self.own])
+        self.columns = np.hstack([np.tile(outgoing, (count, 1)), self.own])
         self.forms = sparse.vstack([stage.definition.cost, stage.analysis.rows], "csr")
         self.derivatives = SparseDerivatives(tape, self.inputs, self.forms)
         self._data = np.zeros((tape.size, count))
@@ -71,6 +72,7 @@ class Scenarios:
         guess = inside(np.zeros(self.own.shape), lower, upper)
         point[self.own] = np.where(np.isnan(given), guess, np.clip(given, lower, upper))
         for scenario in self._undefined(point):
+            deadline.check()
             own, least, most = self.own[scenario], lower[scenario], upper[scenario]
             state = np.append(point[self.columns[scenario, : self.shared]], self._known)
             parts = (inside(point[own], least, most), least, most)
@@ -89,7 +91,7 @@ class Scenarios:
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
+class FormPoint:
     """The form at `point`. A row's `excess` is how far it is on the wrong side of zero."""
 
     form: "BlockForm"
@@ -150,13 +152,15 @@ class BlockForm:
     def __init__(self, model: LoweredModel, decision: Floats, scale: Floats) -> None:
         ((first, _),) = model.children(ROOT)
         initial = model.initial[model.links[ROOT].picks[first]]
-        self.nodes = [Scenarios(model.stages[first], 1.0, 0, np.empty(0, np.int64), initial)]
-        self.passed = model.outgoing_columns(first) - len(initial)
+        self.nodes = [NodeScenarios(model.stages[first], 1.0, 0, np.empty(0, np.int64), initial)]
+        self.outgoing = model.outgoing_columns(first) - len(initial)
         for child, probability in model.children(first):
             if weight := model.definition.discount * probability:
                 used = sum(node.own.size for node in self.nodes)
-                read = self.passed[model.links[first].picks[child]]
-                self.nodes.append(Scenarios(model.stages[child], weight, used, read, np.empty(0)))
+                read = self.outgoing[model.links[first].picks[child]]
+                self.nodes.append(
+                    NodeScenarios(model.stages[child], weight, used, read, np.empty(0))
+                )
 
         nodes = self.nodes
         self.lower, self.upper = map(_joined, zip(*(node.bounds() for node in nodes), strict=True))
@@ -179,7 +183,7 @@ class BlockForm:
         known[first.own[0, first.is_written]] = sizes
         if not (np.abs(np.log(sizes)) > np.log(ORDINARY)).any():
             return np.ones(len(known))
-        found = np.nan_to_num(passed_along(self.at(self.start).jacobian, known), nan=1.0)
+        found = np.nan_to_num(propagate_scales(self.at(self.start).jacobian, known), nan=1.0)
         found = np.minimum(found, np.where(self.upper > self.lower, self.upper - self.lower, 1.0))
         return np.clip(1.0, found / ORDINARY, found * ORDINARY)
 
@@ -197,7 +201,8 @@ class BlockForm:
         return point[self.nodes[0].own[0, self.nodes[0].is_written]]
 
     @np.errstate(all="ignore")
-    def at(self, point: Floats) -> Iterate:
+    def at(self, point: Floats) -> FormPoint:
+        deadline.check()
         point = np.clip(point, self.lower, self.upper)
         tapes = [node.values(point) for node in self.nodes]
         cost, size, rows = 0.0, 0.0, []
@@ -208,7 +213,7 @@ class BlockForm:
             rows.append(results[1:].T)
         joined = _joined(rows)
         excess = np.abs(joined - np.clip(joined, self.row_lower, self.row_upper))
-        return Iterate(self, point, float(cost), float(size), joined, excess, tapes)
+        return FormPoint(self, point, float(cost), float(size), joined, excess, tapes)
 
     def slopes(self, tapes: list[Floats]) -> tuple[Floats, sparse.csr_array]:
         gradients, entries = [], []
@@ -243,8 +248,8 @@ class BlockForm:
             names, title = node.stage.row_names(), node.stage.definition.title
             for row in rows[(rows >= first) & (rows < last)].tolist():
                 outcome, own = divmod(row - first, len(names))
-                where = f" in {title}" * (node is not self.nodes[0])
-                yield names[own] + where + f", outcome {outcome}" * (len(node.weights) > 1)
+                where = "" if node is self.nodes[0] else f" in {title}"
+                yield names[own] + where + (f", outcome {outcome}" if len(node.weights) > 1 else "")
 
 
 def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:

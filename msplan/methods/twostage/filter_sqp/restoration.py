@@ -5,34 +5,41 @@ from collections.abc import Iterator
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.methods.twostage.filter_sqp.curvature import Blocks, Curvature
-from msplan.methods.twostage.filter_sqp.form import Iterate
-from msplan.methods.twostage.filter_sqp.subproblems import Subproblems
+from msplan.methods.twostage.filter_sqp.curvature import BlockSr1, HessianBlocks
+from msplan.methods.twostage.filter_sqp.form import FormPoint
+from msplan.methods.twostage.filter_sqp.subproblems import FilterSubproblems
 
-STATIONARY = 1e-9  # The share of the violation that a step must promise to remove.
+STATIONARY = 1e-9  # The share of the violation that a step must be predicted to remove.
 SUFFICIENT = 0.1
 MOST_REFUSED = 25
 
 
-def restoring_steps(at: Iterate, prices: Floats, blocks: Blocks, solver: str) -> Iterator[Iterate]:
+def restoring_steps(
+    at: FormPoint, prices: Floats, blocks: HessianBlocks, solver: str
+) -> Iterator[FormPoint]:
     """Ever less violated points, until the violation `prices @ excess` is stationary."""
-    form, curvature, refused = at.form, Curvature(blocks), 0
-    pull = (prices * (at.excess > 0)) @ abs(at.jacobian) * at.scale / form.column_weights
-    damping = first_damping = float(pull.max())
+    form, curvature, refused = at.form, BlockSr1(blocks), 0
+    slopes = (prices * (at.excess > 0)) @ abs(at.jacobian) * at.scale / form.column_weights
+    damping = first_damping = float(slopes.max())
     while damping > 0 and refused < MOST_REFUSED:
-        step = Subproblems(at, curvature, damping, solver).restoring(prices)
+        step = FilterSubproblems(at, curvature, damping, solver).restoring(prices)
         if step is None:
             damping, refused = 10 * damping, refused + 5
             continue
         rows, violation = at.rows + at.jacobian @ step.direction, float(prices @ at.excess)
-        promised = violation - prices @ np.abs(rows - np.clip(rows, form.row_lower, form.row_upper))
-        if promised <= STATIONARY * min(violation, 1.0) * min(1.0, step.length + 1e-3):
+        predicted_reduction = violation - prices @ np.abs(
+            rows - np.clip(rows, form.row_lower, form.row_upper)
+        )
+        if predicted_reduction <= STATIONARY * min(violation, 1.0) * min(1.0, step.length + 1e-3):
             return
         trial = form.at(at.point + step.direction)
-        gained = violation - prices @ trial.excess
-        if trial.is_defined and gained >= SUFFICIENT * promised:
+        actual_reduction = violation - prices @ trial.excess
+        if trial.is_defined and actual_reduction >= SUFFICIENT * predicted_reduction:
             curvature.update(at, trial, step.duals, cost_weight=0.0)
-            damping = max(damping / (4 if gained > promised / 2 else 1), 1e-10 * first_damping)
+            damping = max(
+                damping / (4 if actual_reduction > predicted_reduction / 2 else 1),
+                1e-10 * first_damping,
+            )
             at, refused = trial, 0
             yield at
         else:

@@ -7,16 +7,21 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.lowering.program import Program
+from msplan.methods.twostage.common.master import LinearCuts, MasterProblem
 from msplan.methods.twostage.proximal.metric import Metric
-from msplan.methods.twostage.proximal.problem import ROUNDING, ConvexModel, Evaluation, Problem
+from msplan.methods.twostage.proximal.problem import (
+    SATISFIED,
+    ConvexModel,
+    PointValues,
+    ProximalProblem,
+)
 from msplan.methods.twostage.proximal.region import rescaled
 from msplan.model.tape import widened
-from msplan.solvers.interface import CutPool, Status
-from msplan.solvers.stage_solver import StageSolver
+from msplan.solvers.interface import Status
+from msplan.tolerances import NEGLIGIBLE
 
 INEXACTNESS = 0.1  # The paper's lambda, as a share of the proximity.
-SHARE_LEFT = 0.5  # A step is also good enough when it misses only this much of the fall in sight.
-SOLVER_TOLERANCE = 1e-9  # A cut that is broken by less would not change the next answer.
+SHARE_LEFT = 0.5  # A step will also do if it misses only this share of the master's reduction.
 MARGIN = 1e-9  # Kept inside the constraints, so that they hold however the user rounds.
 INSIDE = 0.99  # Steps stop this far along when the constraints are hard, so as to stay off them.
 
@@ -28,7 +33,7 @@ class Improvement:
     With c in the units of f, rho is 1. An infinite weight makes the constraints hard.
     """
 
-    centre: Evaluation
+    centre: PointValues
     weight: float
 
     @property
@@ -48,12 +53,12 @@ class Improvement:
     def excess_allowed(self) -> float:
         return 0.0 if self.is_hard else self.violation - MARGIN
 
-    def fall_to(self, candidate: Evaluation) -> float:
+    def reduction_to(self, candidate: PointValues) -> float:
         return -self(candidate.cost, candidate.excess)
 
     def __call__(self, cost: float, excess: float) -> float:
         if self.is_hard:
-            return cost - self.cost_allowed if excess <= ROUNDING else np.inf
+            return cost - self.cost_allowed if excess <= SATISFIED else np.inf
         return max(cost - self.cost_allowed, self.weight * (excess - self.excess_allowed))
 
 
@@ -69,8 +74,8 @@ class Controls:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """`step` is scaled. `fall` is the model's, and `closeness` twice the proximal term.
+class ProximalStep:
+    """A step, scaled, with the model's reduction. `closeness` is twice the proximal term.
 
     `shares` are the subproblem's multipliers, one for each function; they add up to 1.
     `cost_share` is the objectives' part of them.
@@ -78,7 +83,7 @@ class Trial:
 
     point: Floats
     step: Floats
-    fall: float
+    predicted_reduction: float
     closeness: float
     shares: Floats
     cost_share: float
@@ -87,12 +92,12 @@ class Trial:
 
     @property
     def gain(self) -> float:
-        return self.fall - self.closeness / 2
+        return self.predicted_reduction - self.closeness / 2
 
     @property
-    def pull(self) -> float:
+    def proximal_share(self) -> float:
         """Near 1 if it was the proximal term that ended the step, and near 0 if the model did."""
-        return self.closeness / self.fall
+        return self.closeness / self.predicted_reduction
 
     @property
     def length(self) -> float:
@@ -103,14 +108,14 @@ class SubproblemError(Exception):
     """No solver could take a step's first quadratic program, or a model was not finite."""
 
 
-class Subproblem:
+class ProximalSubproblem:
     """Minimises `M(y) + proximity |y - x|^2 / 2` over the region, for any convex model M.
 
     The quadratic program has the step in units of `reach`, then a level for each function, and
     last the level of H. Its first rows hold that above the others.
     """
 
-    def __init__(self, problem: Problem, centre: Evaluation, controls: Controls) -> None:
+    def __init__(self, problem: ProximalProblem, centre: PointValues, controls: Controls) -> None:
         self._problem, self._centre, self._controls = problem, centre, controls
         self.improvement = Improvement(centre, controls.weight)
         self._count = len(problem.scale)
@@ -124,38 +129,38 @@ class Subproblem:
         tolerance: float,
         rounds: int,
         solver: str,
-    ) -> Trial:
+    ) -> ProximalStep:
         """The best step found. The search ends early if no step can gain more than `to_beat`."""
         controls, centre, count = self._controls, self._centre.point, self._count
-        rows, heights, _ = self._cuts(models, centre)
-        program = self._program.with_rows(rows, heights, np.full(len(heights), np.inf))
-        cuts = CutPool(np.arange(program.columns))
-        stage = StageSolver(program, np.empty((1, 0)), cuts, solver=solver)
-        best, blur = None, SOLVER_TOLERANCE * controls.reach
+        cuts, thetas = self._cuts(models, centre)[0], count + np.arange(len(models))
+        master = MasterProblem(self._program, np.arange(count), thetas, solver, cuts=cuts)
+        best, blur = None, NEGLIGIBLE * controls.reach  # A cut broken by less changes nothing.
         for _ in range(rounds):
-            answers = stage.solve(np.empty((1, 0)), np.zeros(1, np.int64))
-            if answers.status[0] != Status.OPTIMAL:
+            if isinstance(found := master.solve(), Status):
                 break
-            shares = np.maximum(-answers.duals[0, : len(models)], 0.0)
+            shares = np.maximum(-found.duals[: len(models)], 0.0)
             shares[self._is_constraint] /= controls.weight
             share = min(float(shares[~self._is_constraint].sum()), 1.0)
-            if -answers.objective[0] * controls.reach <= to_beat:
-                return best or Trial(centre, np.zeros(count), 0.0, 0.0, shares, share, models)
-            point = self._point_after(answers.primal[0, :count])
+            if -found.objective * controls.reach <= to_beat:
+                return best or ProximalStep(
+                    centre, np.zeros(count), 0.0, 0.0, shares, share, models
+                )
+            point = self._point_after(found.point[:count])
             step = (point - centre) / self._problem.scale
-            rows, heights, level = self._cuts(models, point)
+            cuts, level = self._cuts(models, point)
             closeness = controls.proximity * controls.metric.squared(step)
-            trial = Trial(point, step, -level, closeness, shares, share, models)
+            trial = ProximalStep(point, step, -level, closeness, shares, share, models)
             best = trial if best is None or trial.gain > best.gain else best
-            in_sight = -answers.primal[0, -1] * controls.reach
-            if in_sight - trial.fall <= max(
-                INEXACTNESS * closeness / 2, SHARE_LEFT * in_sight, blur
+            master_reduction = -found.point[-1] * controls.reach
+            if master_reduction - trial.predicted_reduction <= max(
+                INEXACTNESS * closeness / 2, SHARE_LEFT * master_reduction, blur
             ):
                 return best
-            if in_sight <= controls.proximity * tolerance**2:  # The exact step is that short.
+            if (
+                master_reduction <= controls.proximity * tolerance**2
+            ):  # The exact step is that short.
                 return best
-            for row, height in zip(rows[::-1], heights[::-1], strict=True):
-                cuts.append(row, height)
+            master.add(cuts[::-1])
         if best is None:
             raise SubproblemError
         return replace(best, is_unfinished=True)
@@ -167,30 +172,27 @@ class Subproblem:
             point = np.where(np.abs(point - bound) <= 1e-10 * unit, bound, point)
         return np.clip(point, region.lower, region.upper)
 
-    def _cuts(self, models: Sequence[ConvexModel], point: Floats) -> tuple[Floats, Floats, float]:
-        """Every function's cuts at `point`, as rows and their floors, and the model of H there."""
-        improvement, count = self.improvement, self._count
+    def _cuts(self, models: Sequence[ConvexModel], point: Floats) -> tuple[LinearCuts, float]:
+        """Every function's cuts at `point`, and the model of H there."""
+        improvement, scale = self.improvement, self._problem.scale
         bases = np.where(self._is_constraint, improvement.excess_allowed, improvement.cost_allowed)
-        rows, floors, tops = [], [], np.empty(len(models))
+        cuts, tops = LinearCuts.none(self._count), np.empty(len(models))
         for at, model in enumerate(models):
-            heights, slopes = model(point)
-            if not (np.isfinite(heights).all() and np.isfinite(slopes).all()):
+            values, slopes = model(point)
+            if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
                 raise SubproblemError
-            tops[at] = heights.max()
-            floors.append(heights + slopes @ (self._centre.point - point) - bases[at])
-            rows.append(np.zeros((len(heights), self._program.columns)))
-            rows[-1][:, :count], rows[-1][:, count + at] = -slopes * self._problem.scale, 1.0
+            tops[at] = values.max()
+            values = values + slopes @ (self._centre.point - point) - bases[at]
+            cuts += LinearCuts(
+                np.full(len(values), at), slopes * scale, values / self._controls.reach
+            )
         cost, excess = tops[~self._is_constraint], tops[self._is_constraint]
-        level = improvement(cost.max(), excess.max(initial=-np.inf))
-        return np.vstack(rows), np.concatenate(floors) / self._controls.reach, level
+        return cuts, improvement(cost.max(), excess.max(initial=-np.inf))
 
     def _quadratic_program(self) -> Program:
         centre, controls = self._centre.point, self._controls
-        unit, count, functions = (
-            self._problem.scale * controls.reach,
-            self._count,
-            len(self._is_constraint),
-        )
+        unit = self._problem.scale * controls.reach
+        count, functions = self._count, len(self._is_constraint)
         region = rescaled(self._problem.region.around(centre), centre, unit)
         levels = np.zeros((functions, count + functions + 1))
         levels[:, count:-1] = np.eye(functions)

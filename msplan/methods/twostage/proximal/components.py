@@ -125,9 +125,9 @@ def _checked(oracle: Any) -> Callable[[Floats], Entries]:
         raise InputError("An oracle must be a function that returns (value, subgradient).")
 
     def ask(point: Floats) -> Entries:
-        answer = oracle(point.copy())
+        returned = oracle(point.copy())
         try:
-            values, slopes = (np.array(part, float) for part in answer)
+            values, slopes = (np.array(part, float) for part in returned)
             if values.ndim > 1 or (slopes.ndim == 2 and slopes.shape[1] != len(point)):
                 raise ValueError
             return values.reshape(-1), slopes.reshape(values.size, len(point))
@@ -227,9 +227,9 @@ def _largest(*parts: Entries) -> Entries:
 
 
 def _composed(outer: Any, inner: Entries) -> Entries:
-    answer = outer(inner[0].copy()) if callable(outer) else None
+    returned = outer(inner[0].copy()) if callable(outer) else ()
     try:
-        values, slopes = (np.broadcast_to(np.array(part, float), inner[0].shape) for part in answer)  # type: ignore[union-attr]
+        values, slopes = (np.broadcast_to(np.array(x, float), inner[0].shape) for x in returned)
     except (TypeError, ValueError):
         raise InputError("through takes a function that returns (values, slopes).") from None
     if (slopes < 0).any():

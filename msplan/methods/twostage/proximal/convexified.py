@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.methods.twostage.proximal.rows import Affine, Rows, columns_of
+from msplan.methods.twostage.proximal.rows import Affine, RowFunctions, columns_of
 from msplan.model.tape import Layer, Op
 
 EXP_REACH = 5.0  # This far above the centre an exponential goes on as a line, and cannot overflow.
@@ -20,7 +20,7 @@ NEAR_TIE = 0.1  # The paper's epsilon, as a share of the largest piece's size.
 
 
 @dataclass(frozen=True)
-class Tangent:
+class LayerTangent:
     """A step linearised at its arguments `at`. Arrays are [symbol, argument, outcome]."""
 
     at: Floats
@@ -28,7 +28,7 @@ class Tangent:
     intercept: Floats
 
     @classmethod
-    def of(cls, layer: Layer, at: Floats) -> "Tangent":
+    def of(cls, layer: Layer, at: Floats) -> "LayerTangent":
         slopes = layer.derivatives(at)
         if not np.isfinite(slopes).all():  # A root at zero: steep will do for vertical.
             slopes = np.where(np.isfinite(slopes), slopes, layer.derivatives(at + 1e-10))
@@ -39,21 +39,21 @@ class Tangent:
 class Convexified:
     """Unless it `keeps_curves`, only the maxima stay: the metric then learns the curvature."""
 
-    rows: Rows
-    tangents: list[Tangent]
+    rows: RowFunctions
+    tangents: list[LayerTangent]
     keeps_curves: bool
 
     @classmethod
     @np.errstate(all="ignore")
-    def around(cls, rows: Rows, centre: Floats, keeps_curves: bool = True) -> "Convexified":
+    def around(cls, rows: RowFunctions, centre: Floats, keeps_curves: bool = True) -> "Convexified":
         inputs: list[Floats] = []
         if rows.steps:
             rows(centre, inputs)
         pairs = zip(rows.steps, inputs, strict=True)
-        return cls(rows, [Tangent.of(step.layer, at) for step, at in pairs], keeps_curves)
+        return cls(rows, [LayerTangent.of(step.layer, at) for step, at in pairs], keeps_curves)
 
     @np.errstate(all="ignore")
-    def __call__(self, point: Floats) -> "Trace":
+    def __call__(self, point: Floats) -> "ModelValues":
         shared, scaled, mixed = self.rows.blank(point)
         widths = np.zeros(shared.shape), np.zeros(mixed.shape)
         derivatives = []
@@ -71,13 +71,13 @@ class Convexified:
         outputs = self.rows.outputs
         values = outputs(shared, scaled, mixed) + _half_width(outputs, *widths)
         shape = self.rows.count, self.rows.outcomes
-        return Trace(self, np.broadcast_to(values, shape), derivatives, len(point))
+        return ModelValues(self, np.broadcast_to(values, shape), derivatives, len(point))
 
     @property
     def has_kinks(self) -> bool:
         return any(step.layer.op == Op.MAX for step in self.rows.steps)
 
-    def rivals(self) -> Iterator["Convexified"]:
+    def alternatives(self) -> Iterator["Convexified"]:
         """Models in which one maximum, where it counts negatively, is read by a piece that is
         nearly the largest: section 6. The nearest ties come first."""
         ties = []
@@ -122,7 +122,7 @@ def _half_width(affine: Affine, shared: Floats, mixed: Floats) -> Floats:
 
 
 def _above(
-    layer: Layer, tangent: Tangent, middle: Floats, width: Floats, line: Floats
+    layer: Layer, tangent: LayerTangent, middle: Floats, width: Floats, line: Floats
 ) -> tuple[Floats, Floats]:
     """The convex function above a step, and its derivatives in the arguments' middles."""
     if layer.op == Op.MAX:
@@ -142,7 +142,7 @@ def _above(
 
 
 @dataclass(frozen=True)
-class Trace:
+class ModelValues:
     """The model at one point: `values` as [row, outcome], and what its subgradients need."""
 
     model: Convexified
@@ -186,8 +186,8 @@ class Trace:
             if affine.scaled and outcomes is None and len(middle) == 1:
                 multipliers[:] += affine.scaled.entries.toarray().T * (rows.coefficients @ middle.T)
             elif affine.scaled:
-                passed = affine.scaled.transposed @ middle
-                multipliers[:] += folded(passed * picked(rows.coefficients))
+                weighted = affine.scaled.transposed @ middle
+                multipliers[:] += folded(weighted * picked(rows.coefficients))
             if affine.mixed:
                 mixed[0] += affine.mixed.transposed @ middle
                 mixed[1] += affine.mixed.sizes_transposed @ width
@@ -197,10 +197,10 @@ class Trace:
             middle, width = (mixed if step.is_mixed else shared)[:, step.slots, None]
             above, below = (middle + width) / 2, (middle - width) / 2
             upper, lower = picked(self.derivatives[at]), picked(self.model.tangents[at].slopes)
-            height = len(step.arguments.offset)
+            count = len(step.arguments.offset)
             pass_back(
                 step.arguments,
-                (above * upper + below * lower).reshape(height, -1),
-                (above * np.abs(upper) - below * np.abs(lower)).reshape(height, -1),
+                (above * upper + below * lower).reshape(count, -1),
+                (above * np.abs(upper) - below * np.abs(lower)).reshape(count, -1),
             )
         return (shared[0, : self.size] + (rows.multipliers.transposed @ multipliers)[:-1]).T

@@ -11,17 +11,17 @@ from msplan.arrays import Floats
 from msplan.methods.twostage.proximal.convexified import Convexified
 from msplan.methods.twostage.proximal.metric import MOST_VARIABLES
 from msplan.methods.twostage.proximal.problem import ConvexModel
-from msplan.methods.twostage.proximal.rows import Rows
+from msplan.methods.twostage.proximal.rows import RowFunctions
 from msplan.model.risk import Measure
 
 
 @dataclass(frozen=True)
-class Cost:
+class DesignCost:
     """`(first + discount x risk(later)) / unit`. `later` has the cost of each second-stage node,
     and `probabilities` are those of their outcomes, end to end."""
 
-    first: Rows
-    later: list[Rows]
+    first: RowFunctions
+    later: list[RowFunctions]
     probabilities: Floats
     discount: float
     risk: Measure
@@ -30,7 +30,7 @@ class Cost:
     def __call__(self, point: Floats) -> "CostAt":
         return CostAt(self, point)
 
-    def in_units_of(self, unit: float) -> "Cost":
+    def in_units_of(self, unit: float) -> "DesignCost":
         return replace(self, unit=unit)
 
     def total(self, parts: Sequence[Floats]) -> tuple[float, Floats]:
@@ -47,7 +47,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class CostAt:
-    cost: Cost
+    cost: DesignCost
     point: Floats
 
     @cached_property
@@ -55,7 +55,7 @@ class CostAt:
         return self.cost.total([rows(self.point) for rows in self._parts])[0]
 
     @property
-    def _parts(self) -> list[Rows]:
+    def _parts(self) -> list[RowFunctions]:
         return [self.cost.first, *self.cost.later]
 
     def models(self, rejected: Sequence[Any], thorough: bool) -> Iterator[ConvexModel]:
@@ -66,12 +66,12 @@ class CostAt:
         ]
         yield partial(self._cut, parts)
         for at, part in enumerate(parts if thorough else []):
-            for rival in part.rivals():
-                yield partial(self._cut, [*parts[:at], rival, *parts[at + 1 :]])
+            for alternative in part.alternatives():
+                yield partial(self._cut, [*parts[:at], alternative, *parts[at + 1 :]])
 
     def _cut(self, parts: list[Convexified], point: Floats) -> tuple[Floats, Floats]:
         traces = [part(point) for part in parts]
-        height, weights = self.cost.total([trace.values for trace in traces])
+        value, weights = self.cost.total([trace.values for trace in traces])
         shares = np.split(weights, np.cumsum([part.rows.outcomes for part in parts])[:-1])
         slopes = [t.slope_of_largest(share) for t, share in zip(traces, shares, strict=True)]
-        return np.array([height]), np.sum(slopes, axis=0)[None]
+        return np.array([value]), np.sum(slopes, axis=0)[None]

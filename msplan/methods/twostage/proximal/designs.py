@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.core.reliability import NUDGE, Achieved, assess, is_rounding
-from msplan.methods.twostage.proximal.statement import Requirement, Statement
+from msplan.core.reliability import NUDGE, ReliabilityEstimate, assess, is_rounding
+from msplan.methods.twostage.proximal.statement import DesignProblem, Requirement
 from msplan.model.definition import Reliability
-
-VIOLATION = 1e-9  # Of a constraint that must always hold, beside the size of its terms.
+from msplan.tolerances import NEGLIGIBLE, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -20,30 +19,30 @@ class Design:
     point: Floats
     cost: float
     failures: list[float]
-    achieved: list[Achieved]
+    reliability: list[ReliabilityEstimate]
     broken: list[tuple[Requirement, float]]
 
     @classmethod
-    def at(cls, statement: Statement, point: Floats) -> "Design":
-        failures, achieved, broken = [], [], []
+    def at(cls, statement: DesignProblem, point: Floats) -> "Design":
+        failures, reliability, broken = [], [], []
         for requirement in statement.requirements:
             block, tail = requirement.block, requirement.tail
             excess = tail.rows.largest(point)
             if isinstance(block, Reliability):
                 missed, values, nudged = _misses(requirement, point, excess)
                 excess[missed[is_rounding(values, nudged).all(axis=0)]] = 0.0
-                achieved.append(assess(block, excess, tail.probabilities))
-                probability = achieved[-1].probability
+                reliability.append(assess(block, excess, tail.probabilities))
+                probability = reliability[-1].probability
                 failures.append(1 - probability if block.kind == "chance" else probability)
             else:
                 failures.append(0.0)
                 if _is_broken(requirement, point, excess):
                     broken.append((requirement, float(excess.max())))
-        return cls(point, statement.cost(point).value, failures, achieved, broken)
+        return cls(point, statement.cost(point).value, failures, reliability, broken)
 
     @property
-    def missed(self) -> list[Achieved]:
-        return [one for one in self.achieved if one.shortfall]
+    def missed(self) -> list[ReliabilityEstimate]:
+        return [one for one in self.reliability if one.shortfall]
 
     @property
     def is_feasible(self) -> bool:
@@ -59,7 +58,7 @@ class Design:
 
 def _is_broken(requirement: Requirement, point: Floats, excess: Floats) -> bool:
     _, values, nudged = _misses(requirement, point, excess)
-    return not (is_rounding(values, nudged, VIOLATION) | (values <= 1e-12)).all()
+    return not (is_rounding(values, nudged, NEGLIGIBLE) | (values <= ROUNDING)).all()
 
 
 def _misses(requirement: Requirement, point: Floats, excess: Floats) -> tuple[Ints, Floats, Floats]:
@@ -69,3 +68,22 @@ def _misses(requirement: Requirement, point: Floats, excess: Floats) -> tuple[In
         return missed, np.empty((0, 0)), np.empty((0, 0))
     rows = requirement.tail.rows.on(missed)
     return missed, rows(point), rows(point * (1 - NUDGE))
+
+
+def unmet(design: Design) -> str:
+    """What a design that is not feasible lacks, to follow "a design that"."""
+    if design.broken:
+        requirement, amount = design.broken[0]
+        block = requirement.block
+        return f"meets {block.title} at {block.line}. The nearest misses it by {amount:.6g}."
+    misses = [
+        f"{one.name!r} holds with probability {one.probability:.5g}, for a target of {one.target:g}"
+        if one.kind == "chance"
+        else f"{one.name!r} has a buffered failure probability of {one.probability:.5g}, for a "
+        f"target of {one.target:g}"
+        for one in design.missed
+    ]
+    return (
+        f"is reliable enough. In the best found, {'; '.join(misses)}. Ask for less, or loosen "
+        "the first stage's limits. The search is local, so another start= may also do better."
+    )

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from msplan.arrays import Floats
 from msplan.errors import InputError, UnboundedError
-from msplan.methods.twostage.common.polyhedra import stated_region
-from msplan.methods.twostage.proximal.algorithm import Descent, ProximalOptions
+from msplan.methods.twostage.common.polyhedra import check_limits, stated_region
+from msplan.methods.twostage.common.scales import scale_from_bounds
+from msplan.methods.twostage.proximal.algorithm import Descent
 from msplan.methods.twostage.proximal.components import Around, Component, Richness
-from msplan.methods.twostage.proximal.problem import ConvexModel, Function, Problem
+from msplan.methods.twostage.proximal.options import ProximalOptions
+from msplan.methods.twostage.proximal.problem import ConvexModel, Function, ProximalProblem
 from msplan.methods.twostage.proximal.region import Region
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def proximal(
         while not descent.has_ended and len(records) < iterations:
             descent.iterate()
             records.append((len(records) + 1, *_in_users_units(descent.centre.functions)))
-        if descent.runs_away:
+        if descent.diverges:
             raise UnboundedError("The objective falls without limit. Give lower= and upper=.")
         point = descent.centre.point
         if not descent.has_ended:
@@ -95,10 +96,7 @@ def _check(components: list[Any], epsilon: Any, iterations: Any) -> None:
             "The objective and each of subject_to must be an ms.Component. Wrap an oracle in "
             "ms.Component.convex or ms.Component.smooth."
         )
-    if not isinstance(epsilon, Real) or not 0 <= float(epsilon) < np.inf:
-        raise InputError(f"epsilon is {epsilon!r}. Give a number that is 0 or more.")
-    if not isinstance(iterations, Integral) or iterations < 1:
-        raise InputError(f"iterations is {iterations!r}. Give a whole number that is 1 or more.")
+    check_limits("epsilon", epsilon, iterations)
 
 
 @dataclass(frozen=True)
@@ -120,9 +118,9 @@ class _InUnits:
         return [partial(self._cuts, model) for model in self.around.models(self.richness)]
 
     def _cuts(self, model: ConvexModel, point: Floats) -> tuple[Floats, Floats]:
-        heights, slopes = model(point)
-        highest = np.argsort(-heights / self.units, kind="stable")[: 2 * len(point) + 2]
-        return (heights / self.units)[highest], (slopes / self.units[:, None])[highest]
+        values, slopes = model(point)
+        highest = np.argsort(-values / self.units, kind="stable")[: 2 * len(point) + 2]
+        return (values / self.units)[highest], (slopes / self.units[:, None])[highest]
 
 
 def _in_users_units(functions: list[Any]) -> tuple[float, float]:
@@ -131,13 +129,12 @@ def _in_users_units(functions: list[Any]) -> tuple[float, float]:
 
 
 def _scale(region: Region, point: Floats) -> Floats:
-    size, width = np.maximum(1.0, np.abs(point)), region.upper - region.lower
-    return np.where((width > 0) & (width < 1e4 * size), width / 4, size)
+    return scale_from_bounds(point, region.lower, region.upper, share=0.25)
 
 
 def _problem(
     components: list[Component], region: Region, point: Floats, richness: Richness
-) -> Problem:
+) -> ProximalProblem:
     scale = _scale(region, point)
     functions: list[Function] = []
     for component in components:
@@ -153,4 +150,4 @@ def _problem(
         # At a minimum the slope says nothing of a function's size, so its value has a say too.
         units = np.maximum(np.linalg.norm(slopes * scale, axis=1), np.abs(values) / 1000)
         functions.append(partial(_InUnits.at, component, np.where(units > 0, units, 1.0), richness))
-    return Problem(functions[:1], functions[1:], region, scale)
+    return ProximalProblem(functions[:1], functions[1:], region, scale)

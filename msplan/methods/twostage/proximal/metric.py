@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats
-from msplan.methods.twostage.common.quasi_newton import bfgs, square_root
+from msplan.methods.twostage.common.quasi_newton import damped_bfgs, square_root
 
 MOST_VARIABLES = 300  # Beyond this a dense matrix costs the subproblems more than it saves.
 MOST_STRETCH = 1e10
@@ -25,10 +25,10 @@ class Metric:
     def factor(self, count: int) -> sparse.csr_array:
         return sparse.csr_array(sparse.eye_array(count) if self.root is None else self.root)
 
-    def taught(self, step: Floats, change: Floats) -> "Metric":
+    def updated(self, step: Floats, change: Floats) -> "Metric":
         """The BFGS update, for a slope that changed by `change` along `step`."""
         curvature, known = float(step @ change), self.squared(step)
         if len(step) > MOST_VARIABLES or not 0.02 * known < curvature < MOST_STRETCH * known:
             return self
         matrix = np.eye(len(step)) if self.root is None else self.root.T @ self.root
-        return Metric(square_root(bfgs(matrix, step, change), MOST_STRETCH))
+        return Metric(square_root(damped_bfgs(matrix, step, change, curvature), MOST_STRETCH))

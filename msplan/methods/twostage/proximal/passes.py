@@ -11,10 +11,10 @@ from typing import Literal
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.methods.twostage.proximal.problem import Function, Problem
-from msplan.methods.twostage.proximal.statement import Requirement, Statement
+from msplan.methods.twostage.proximal.problem import Function, ProximalProblem
+from msplan.methods.twostage.proximal.statement import DesignProblem, Requirement
 from msplan.methods.twostage.proximal.tails import Quantile, SmoothedQuantile, Superquantile, Tail
-from msplan.methods.twostage.proximal.units import Units
+from msplan.methods.twostage.proximal.units import ProblemUnits
 
 WIDTHS = (0.3, 0.12, 0.05, 0.02)  # The paper's theta, as shares of the spread at the tail's edge.
 # On few outcomes a chance constraint has many local solutions, and other widths lead to others.
@@ -24,7 +24,7 @@ RESCUE_WIDTHS = (0.2, 0.2, 0.1, 0.05, 0.02, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Pass:
+class HomotopyPass:
     """The aim "save" lowers the cost. The others are for when needed: "mend" meets the constraints
     that must always hold, "rescue" raises the reliability, and "finish" lowers the cost again."""
 
@@ -46,27 +46,31 @@ class Pass:
         return 3000 if is_feasible and not self.is_rough else 80
 
 
-def plan(statement: Statement, *, may_retry: bool) -> list[Pass]:
+def plan(statement: DesignProblem, *, may_retry: bool) -> list[HomotopyPass]:
     has_chance = any(requirement.kind == "chance" for requirement in statement.requirements)
     widths = WIDTHS if has_chance else WIDTHS[:1]
     is_small = statement.outcomes <= FEW_OUTCOMES and len(statement.region.lower) <= FEW_VARIABLES
     routes = [widths, *(RETRIES if may_retry and has_chance and is_small else ())]
     return [
         *(
-            Pass("save", width, is_rough=width > 0, attempt=attempt)
+            HomotopyPass("save", width, is_rough=width > 0, attempt=attempt)
             for attempt, route in enumerate(routes)
             for width in (*route, 0.0)
         ),
-        Pass("mend"),
-        *(Pass("rescue", width) for width in RESCUE_WIDTHS),
-        *(Pass("finish", width) for width in widths),
-        Pass("finish", is_rough=False),
+        HomotopyPass("mend"),
+        *(HomotopyPass("rescue", width) for width in RESCUE_WIDTHS),
+        *(HomotopyPass("finish", width) for width in widths),
+        HomotopyPass("finish", is_rough=False),
     ]
 
 
 def problem_of(
-    statement: Statement, one: Pass, units: Units, anchor: Floats, failures: list[float]
-) -> Problem:
+    statement: DesignProblem,
+    one: HomotopyPass,
+    units: ProblemUnits,
+    anchor: Floats,
+    failures: list[float],
+) -> ProximalProblem:
     """`failures` has the probability with which each requirement fails at `anchor`."""
     hard: list[Function] = []
     reliable: list[Function] = []
@@ -79,11 +83,11 @@ def problem_of(
         side = hard if requirement.kind == "always" else reliable
         side.append(_function(requirement, tail, one.width, anchor))
     if one.aim == "mend":
-        return Problem(hard, [], statement.region, units.variables)
+        return ProximalProblem(hard, [], statement.region, units.variables)
     if one.aim == "rescue":
-        return Problem(reliable, hard, statement.region, units.variables)
+        return ProximalProblem(reliable, hard, statement.region, units.variables)
     cost = statement.cost.in_units_of(units.cost)
-    return Problem([cost], hard + reliable, statement.region, units.variables)
+    return ProximalProblem([cost], hard + reliable, statement.region, units.variables)
 
 
 def _within_reach(tail: Tail, failure: float) -> float:

@@ -7,18 +7,19 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from msplan import deadline
 from msplan.arrays import Floats
 from msplan.methods.twostage.proximal.region import Region
 
-ROUNDING = 1e-11  # In scaled units. A constraint broken by less is met.
+SATISFIED = 1e-11  # In scaled units. A constraint broken by less is met.
 
 ConvexModel = Callable[[Floats], tuple[Floats, Floats]]
-"""At a point, some cuts' heights and slopes. The highest is the model's value there."""
+"""At a point, some cuts' values and slopes. The highest is the model's value there."""
 
 Option = TypeVar("Option")
 
 
-class Local(Protocol):
+class LocalFunction(Protocol):
     """A function at one point. `value` is not finite outside its domain."""
 
     @property
@@ -33,17 +34,17 @@ class Local(Protocol):
         ...
 
 
-Function = Callable[[Floats], Local]
+Function = Callable[[Floats], LocalFunction]
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class PointValues:
     point: Floats
-    objectives: list[Local]
-    constraints: list[Local]
+    objectives: list[LocalFunction]
+    constraints: list[LocalFunction]
 
     @property
-    def functions(self) -> list[Local]:
+    def functions(self) -> list[LocalFunction]:
         return self.objectives + self.constraints
 
     @property
@@ -61,11 +62,11 @@ class Evaluation:
 
     @property
     def is_feasible(self) -> bool:
-        return self.excess <= ROUNDING
+        return self.excess <= SATISFIED
 
 
 @dataclass(frozen=True)
-class Problem:
+class ProximalProblem:
     """Minimise the largest of `objectives` over `region`, with no constraint above zero.
 
     A step of `scale` in a variable should change a function by about 1.
@@ -76,8 +77,9 @@ class Problem:
     region: Region
     scale: Floats
 
-    def at(self, point: Floats) -> Evaluation:
-        return Evaluation(
+    def at(self, point: Floats) -> PointValues:
+        deadline.check()
+        return PointValues(
             point,
             [function(point) for function in self.objectives],
             [function(point) for function in self.constraints],
@@ -100,6 +102,6 @@ def combinations(choices: Sequence[Sequence[Option]]) -> Iterator[tuple[Option, 
     return chain([firsts], singles, others)
 
 
-def _largest(functions: list[Local]) -> float:
+def _largest(functions: list[LocalFunction]) -> float:
     values = [function.value for function in functions]
     return np.inf if np.isnan(values).any() else max(values, default=-np.inf)

@@ -20,7 +20,7 @@ CHUNK_ENTRIES = 100_000  # Numbers worked on at once: they stay in the cache.
 DENSE_ENTRIES = 400
 
 
-class Matrix:
+class FixedMatrix:
     """A fixed matrix with its transpose and its absolute values, dense if that is quicker."""
 
     def __init__(self, entries: sparse.csr_array) -> None:
@@ -41,9 +41,9 @@ class Affine:
     """
 
     offset: Floats
-    shared: Matrix | None
-    scaled: Matrix | None
-    mixed: Matrix | None
+    shared: FixedMatrix | None
+    scaled: FixedMatrix | None
+    mixed: FixedMatrix | None
 
     def __call__(self, shared: Floats, scaled: tuple[Floats, Floats], mixed: Floats) -> Floats:
         total = self.offset
@@ -58,7 +58,7 @@ class Affine:
 
 
 @dataclass(frozen=True)
-class Step:
+class RowLayer:
     """A layer of the tape, whose values go to `slots` among the mixed or the shared ones."""
 
     layer: Layer
@@ -71,13 +71,13 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowFunctions:
     """`multipliers @ [decision, 1]` are what the random `coefficients` multiply."""
 
-    steps: list[Step]
+    steps: list[RowLayer]
     outputs: Affine
     coefficients: Floats
-    multipliers: Matrix
+    multipliers: FixedMatrix
     shared_count: int
     mixed_count: int
     outcomes: int
@@ -114,11 +114,11 @@ class Rows:
         return largest
 
     @cached_property
-    def _chunks(self) -> list["Rows"]:
+    def _chunks(self) -> list["RowFunctions"]:
         height = self.count + sum(len(s.arguments.offset) for s in self.steps if s.is_mixed)
         return [self.on(span) for span in _spans(self.outcomes, height)]
 
-    def on(self, outcomes: Ints | slice) -> "Rows":
+    def on(self, outcomes: Ints | slice) -> "RowFunctions":
         """The same rows on some of the outcomes."""
 
         def narrowed(affine: Affine) -> Affine:
@@ -133,11 +133,13 @@ class Rows:
             outcomes=len(range(self.outcomes)[outcomes] if is_span else outcomes),  # type: ignore
         )
 
-    def divided(self, units: Floats) -> "Rows":
+    def divided(self, units: Floats) -> "RowFunctions":
         """Each row over its unit, or all over a single one."""
         factors, old = 1 / units[:, None], self.outputs
         matrices = (old.shared, old.scaled, old.mixed)
-        parts = [part and Matrix(sparse.csr_array(part.entries * factors)) for part in matrices]
+        parts = [
+            part and FixedMatrix(sparse.csr_array(part.entries * factors)) for part in matrices
+        ]
         return replace(self, outputs=Affine(old.offset * factors, *parts))
 
     @property
@@ -172,7 +174,7 @@ def _spans(count: int, height: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class TapeInputs:
     """How a stage's tape is fed. `column[symbol]` is where a symbol is in a decision of `size`
     numbers, or -1. `data` has a row for each outcome, with the values of `data_symbols`."""
 
@@ -182,14 +184,14 @@ class Inputs:
     data_symbols: Ints
     data: Floats
 
-    def rows(self, forms: sparse.csr_array) -> Rows:
+    def rows(self, forms: sparse.csr_array) -> RowFunctions:
         return _Sorter(self, forms).rows()
 
 
 class _Sorter:
     """Sorts the symbols that some forms need by what they depend on."""
 
-    def __init__(self, inputs: Inputs, forms: sparse.csr_array) -> None:
+    def __init__(self, inputs: TapeInputs, forms: sparse.csr_array) -> None:
         tape, self._inputs, self._forms = inputs.tape, inputs, forms
         is_variable = inputs.column >= 0
         self._decided = tape.depends_on(*np.unique(tape.ops[is_variable]))
@@ -215,7 +217,7 @@ class _Sorter:
         self._to_shared = sparse.csr_array(picks, shape=(tape.size, self._shared_count))
         self._scaled = products[is_scaled]
 
-    def rows(self) -> Rows:
+    def rows(self) -> RowFunctions:
         steps = []
         for layer in self._inputs.tape.layers:
             for is_mixed, wanted in ((False, self._is_shared), (True, self._is_mixed)):
@@ -223,14 +225,16 @@ class _Sorter:
                     arguments = layer.arguments[np.repeat(kept, layer.arity)]
                     symbols, exponent = layer.symbols[kept], layer.exponent[kept]
                     part = Layer(layer.op, symbols, layer.arity, arguments, exponent)
-                    steps.append(Step(part, self._affine(arguments), is_mixed, self._slot[symbols]))
+                    steps.append(
+                        RowLayer(part, self._affine(arguments), is_mixed, self._slot[symbols])
+                    )
         sides, outcomes = self._variable_sides, len(self._inputs.data)
         variables = (sides @ self._to_shared)[:, : self._inputs.size]
-        return Rows(
+        return RowFunctions(
             steps,
             self._affine(self._forms),
             self._tabulated(self._data_sides) if len(self._scaled) else np.empty((0, outcomes)),
-            Matrix(sparse.hstack([variables, sides[:, [ONE]]], "csr")),
+            FixedMatrix(sparse.hstack([variables, sides[:, [ONE]]], "csr")),
             self._shared_count,
             int(self._is_mixed.sum()),
             outcomes,
@@ -239,7 +243,7 @@ class _Sorter:
     def _affine(self, forms: sparse.csr_array) -> Affine:
         parts = (forms @ self._to_shared, forms[:, self._scaled], forms[:, self._is_mixed])
         offset = self._tabulated(only(forms, ~self._decided))
-        return Affine(offset, *(Matrix(part) if part.nnz else None for part in parts))
+        return Affine(offset, *(FixedMatrix(part) if part.nnz else None for part in parts))
 
     def _tabulated(self, forms: sparse.csr_array) -> Floats:
         inputs = self._inputs

@@ -3,36 +3,44 @@
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.core.method import Method, Result
+from msplan.core.reliability import worst
 from msplan.errors import SolverError
-from msplan.methods.twostage.common.runaway import runaway
-from msplan.methods.twostage.proximal.algorithm import Descent, ProximalOptions
+from msplan.methods.twostage.common.memory import Memory
+from msplan.methods.twostage.common.saddles import escape_saddle
+from msplan.methods.twostage.common.search import Row, Search
+from msplan.methods.twostage.common.unbounded import unbounded_error
+from msplan.methods.twostage.proximal.algorithm import Descent
 from msplan.methods.twostage.proximal.bundle import Controls
-from msplan.methods.twostage.proximal.designs import Design
+from msplan.methods.twostage.proximal.designs import Design, unmet
 from msplan.methods.twostage.proximal.metric import Metric
-from msplan.methods.twostage.proximal.passes import Pass, plan, problem_of
+from msplan.methods.twostage.proximal.options import ProximalOptions
+from msplan.methods.twostage.proximal.passes import HomotopyPass, plan, problem_of
 from msplan.methods.twostage.proximal.starts import first_point
-from msplan.methods.twostage.proximal.statement import Statement
-from msplan.methods.twostage.proximal.units import Units, measure
+from msplan.methods.twostage.proximal.statement import DesignProblem, refusal, warn_of_small_samples
+from msplan.methods.twostage.proximal.units import ProblemUnits, measure
+from msplan.random_streams import Stream, generator
 
 MOST_REPEATS = 4
 NEARBY, FAR = 0.1, 9.0  # In the variables' units.
 
 
-class Search:
-    """`iterate` until `has_ended`. `memory()` is enough to go on from, in another process."""
+class DesignSearch(Search):
+    """The method `proximal`: a `Descent` for each pass, and the best design that they reach."""
 
+    options: ProximalOptions
+    most_iterations = np.inf  # Each pass has its own limit.
     _descent: Descent
 
-    def __init__(
-        self, statement: Statement, options: ProximalOptions, solver: str, memory: dict | None
-    ) -> None:
-        self._statement, self._options, self._solver = statement, options, solver
-        self._passes = plan(statement, may_retry=options.models > 1)
+    def set_up(self, memory: Memory) -> None:
+        self._statement = statement = DesignProblem(self.job.model)
+        warn_of_small_samples(statement)
+        self._passes = plan(statement, may_retry=self.options.models > 1)
+        self._at, self._repeats, self.is_critical = 0, 0, False
         if not memory:
-            self._at = self._repeats = 0
-            self._best = Design.at(statement, first_point(statement, solver))
+            self._best = Design.at(statement, first_point(statement, self.job.solver))
+            self.start = self.first.point(self._best.point)
             self._begin(self._best)
-            self.has_ended, self.is_critical = False, False
             return
         self._best = Design.at(statement, memory["best"])
         self._at, self._repeats, iterations, ended, critical = map(int, memory["progress"])
@@ -40,10 +48,13 @@ class Search:
         self._descent.centre = self._descent.problem.at(memory["point"])
         proximity, weight, reach = map(float, memory["controls"])
         self._descent.controls = Controls(proximity, weight, reach, Metric(memory.get("metric")))
-        self._iterations, self.has_ended, self.is_critical = iterations, bool(ended), bool(critical)
+        self._iterations, self.is_critical = iterations, bool(critical)
+        if ended:
+            self._terminate()
 
-    def memory(self) -> dict[str, np.ndarray]:
-        progress = self._at, self._repeats, self._iterations, self.has_ended, self.is_critical
+    def memory(self) -> Memory:
+        has_ended = self.termination_status is not None
+        progress = self._at, self._repeats, self._iterations, has_ended, self.is_critical
         controls, root = self._descent.controls, self._descent.controls.metric.root
         return {
             **({} if root is None else {"metric": root}),
@@ -56,12 +67,11 @@ class Search:
 
     @property
     def best(self) -> Design:
-        if self.has_ended:
+        if self.termination_status:
             return self._best
         return min(self._best, self._current(), key=lambda design: design.rank)
 
-    def iterate(self) -> dict[str, float | None]:
-        """One iteration of the proximal method, and its row of the log."""
+    def iterate(self) -> Row:
         descent, one = self._descent, self._pass
         self._iterations += 1
         try:
@@ -72,9 +82,9 @@ class Search:
             self._iterations = one.most_iterations(True)  # A usable design is not thrown away.
         centre = descent.centre
         saves = one.lowers_cost
-        if saves and descent.runs_away:
+        if saves and descent.diverges:
             self._refuse_if_unbounded()
-        row: dict[str, float | None] = {
+        row: Row = {
             "objective": centre.cost * self._units.cost if saves else None,
             "violation": max(centre.excess if saves else centre.cost, 0.0),
             "width": one.width,
@@ -86,25 +96,49 @@ class Search:
             self._end_pass()
         return row
 
+    def repeated(self, row: Row) -> Row:
+        return {"objective": self.best.cost}
+
+    def snapshot(self) -> Result:
+        design = self.best
+        reached = {
+            name: worst(one for one in design.reliability if one.name == name).probability
+            for name in dict.fromkeys(one.name for one in design.reliability)
+        }
+        details = {"probability": reached} if reached else {}
+        return Result(objective=design.cost, decision=design.point, details=details)
+
+    def conclude(self, result: Result) -> None:
+        if result.status == "infeasible":
+            result.details["message"] = f"No design was found that {unmet(self._best)}"
+        elif not (design := self.best).is_feasible:
+            result.notes.append(f"Training stopped before it found a design that {unmet(design)}")
+
+    def _terminate(self) -> None:
+        if not self._best.is_feasible:
+            self.termination_status = "infeasible"
+        else:
+            self.termination_status = "local" if self.is_critical else "stalled"
+
     @property
-    def _pass(self) -> Pass:
+    def _pass(self) -> HomotopyPass:
         return self._passes[self._at]
 
     def _current(self) -> Design:
         return Design.at(self._statement, self._descent.centre.point)
 
-    def _suffices(self, one: Pass) -> bool:
+    def _suffices(self, one: HomotopyPass) -> bool:
         return one.aim == "mend" or self._current().is_feasible
 
-    def _begin(self, design: Design, units: Units | None = None) -> None:
-        one, options = self._pass, self._options
+    def _begin(self, design: Design, units: ProblemUnits | None = None) -> None:
+        one, options = self._pass, self.options
         self._anchor, self._iterations = design.point, 0
         self._units = units or measure(self._statement, design.point)
         problem = problem_of(self._statement, one, self._units, design.point, design.failures)
         if one.is_rough:
             options = ProximalOptions(max(one.tolerance, options.tolerance), options.models)
         centre = problem.at(design.point)
-        self._descent = Descent(problem, centre, options, self._solver, is_rough=one.is_rough)
+        self._descent = Descent(problem, centre, options, self.job.solver, is_rough=one.is_rough)
 
     def _end_pass(self) -> None:
         one, design = self._pass, self._current()
@@ -121,7 +155,7 @@ class Search:
         later = range(self._at + 1, len(self._passes))
         following = next((at for at in later if self._is_needed(self._passes[at])), None)
         if following is None:
-            self.has_ended = True
+            self._terminate()
             return
         self._at, self._repeats = following, 0
         if self._pass.attempt > one.attempt:
@@ -131,14 +165,14 @@ class Search:
         elif self._pass.aim == "finish":
             self._begin(self._best)
         elif self._pass.aim != one.aim:
-            self._begin(self._shaken(units.variables, NEARBY, seed=0))
+            self._begin(self._perturbed(units.variables, NEARBY, seed=0))
         else:
             self._begin(design if self._pass.width and not design.broken else self._best)
 
     def _is_no_dearer(self, design: Design) -> bool:
-        return design.cost <= self._best.cost + 10 * self._options.tolerance * self._units.cost
+        return design.cost <= self._best.cost + 10 * self.options.tolerance * self._units.cost
 
-    def _is_needed(self, one: Pass) -> bool:
+    def _is_needed(self, one: HomotopyPass) -> bool:
         best, was_rescued = self._best, self._pass.aim != "save"
         return {
             "save": not one.attempt or best.is_feasible,
@@ -152,26 +186,36 @@ class Search:
     def _new_start(self, attempt: int) -> Design:
         """By turns far from the best design, and where the search first began."""
         if attempt % 2:
-            return self._shaken(measure(self._statement, self._best.point).variables, FAR, attempt)
-        return Design.at(self._statement, first_point(self._statement, self._solver))
+            return self._perturbed(
+                measure(self._statement, self._best.point).variables, FAR, attempt
+            )
+        return Design.at(self._statement, first_point(self._statement, self.job.solver))
 
-    def _shaken(self, scale: Floats, reach: float, seed: int) -> Design:
+    def _perturbed(self, scale: Floats, reach: float, seed: int) -> Design:
         """A random move from the best design, which may be stuck where nothing has a slope."""
-        push = reach * scale * np.random.default_rng(seed).normal(size=len(scale))
-        moved = self._best.point + push
-        region, solver = self._statement.region, self._solver
-        restored = region.restored(region.nearest(moved, scale, solver), scale, solver)
-        design = self._best if restored is None else Design.at(self._statement, restored)
-        defined = np.isfinite(design.rank).all() and all(
-            np.isfinite(one.tail.rows.largest(design.point)).all()
-            for one in self._statement.requirements
-        )
-        return design if defined else self._best
+        statement, region, solver = self._statement, self._statement.region, self.job.solver
+
+        def move(step: Floats) -> Design | None:
+            nearest = region.nearest(self._best.point + step, scale, solver)
+            if (point := region.restored(nearest, scale, solver)) is None:
+                return None
+            design = Design.at(statement, point)
+            rows = (one.tail.rows.largest(point) for one in statement.requirements)
+            return (
+                design
+                if all(np.isfinite(x).all() for x in [np.array(design.rank), *rows])
+                else None
+            )
+
+        return escape_saddle(move, reach * scale, generator(seed, Stream.PROXIMAL)) or self._best
 
     def _refuse_if_unbounded(self) -> None:
         design = self._current()
         if not design.is_feasible:
             return
-        stage = self._statement.first.stage.definition
+        stage = self.first.stage.definition
         names = [name for block in stage.variables for name in block.element_names()]
-        raise runaway((design.point - self._anchor) / self._units.variables, names)
+        raise unbounded_error((design.point - self._anchor) / self._units.variables, names)
+
+
+METHOD = Method(ProximalOptions, lambda model, _: refusal(model), DesignSearch.train)

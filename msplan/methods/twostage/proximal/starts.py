@@ -4,25 +4,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msplan import deadline
 from msplan.arrays import Floats
 from msplan.errors import InfeasibleError, mistake
 from msplan.lowering.starts import inside
-from msplan.methods.twostage.proximal.statement import Statement
+from msplan.methods.twostage.proximal.statement import DesignProblem
 from msplan.model.tape import Op
+from msplan.random_streams import Stream, generator
+from msplan.solvers.interface import Status
 
 TRIES = 30
 
 
-def first_point(statement: Statement, solver: str) -> Floats:
+def first_point(statement: DesignProblem, solver: str) -> Floats:
     """A point of the region at which the cost and the rows are defined."""
     first = statement.first
     stage, scale = first.stage.definition, first.decision(first.scale)
     line = None
     for guess in _guesses(statement, scale):
+        deadline.check()
         try:
             nearest = statement.region.nearest(guess, scale, solver)
         except InfeasibleError:
-            raise statement.conflict() from None
+            raise first.error(Status.INFEASIBLE) from None
         if (point := statement.region.restored(nearest, scale, solver)) is None:
             continue
         undefined = [
@@ -47,7 +51,7 @@ def first_point(statement: Statement, solver: str) -> Floats:
     )
 
 
-def _guesses(statement: Statement, scale: Floats) -> Iterator[Floats]:
+def _guesses(statement: DesignProblem, scale: Floats) -> Iterator[Floats]:
     """The user's start; elsewhere the middle of the bounds, since zero so often has no slope."""
     first, region = statement.first, statement.region
     stage = first.stage.definition
@@ -59,7 +63,7 @@ def _guesses(statement: Statement, scale: Floats) -> Iterator[Floats]:
     guess = np.where(np.isnan(given), guess, given)
     yield guess
     yield plain
-    rng = np.random.default_rng(0)
+    rng = generator(0, Stream.PROXIMAL)
     for attempt in range(TRIES):
         step = rng.normal(size=len(guess)) * np.where(boxed, 0.5, 1.5**attempt) * scale
         yield guess + (np.abs(step) if attempt % 2 == 0 else step)

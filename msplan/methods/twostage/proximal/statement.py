@@ -8,21 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats, Ints
-from msplan.core.failures import Failure
-from msplan.errors import mistake
+from msplan.errors import mistake, warn
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.program import Program
 from msplan.lowering.stage import describe_values
 from msplan.lowering.terms import LINEAR, degree_of, degrees
 from msplan.methods.twostage.common import first_stage
 from msplan.methods.twostage.proximal.convexified import Convexified
-from msplan.methods.twostage.proximal.cost import Cost
+from msplan.methods.twostage.proximal.cost import DesignCost
 from msplan.methods.twostage.proximal.region import Region
-from msplan.methods.twostage.proximal.rows import Inputs, Rows
+from msplan.methods.twostage.proximal.rows import RowFunctions, TapeInputs
 from msplan.methods.twostage.proximal.tails import Tail
 from msplan.model.definition import Constraint, Reliability, StageDefinition
 from msplan.model.tape import Op
-from msplan.solvers.interface import Status
+
+FEW_FAILURES = 10
 
 
 def refusal(model: LoweredModel) -> str | None:
@@ -63,7 +63,7 @@ class Requirement:
         return self.block.kind if isinstance(self.block, Reliability) else "always"
 
 
-class Statement:
+class DesignProblem:
     """A point is the first stage's variables. `region` has their bounds, linear rows and
     equalities; the other rows are `requirements`."""
 
@@ -87,8 +87,8 @@ class Statement:
         for child, chance in model.children(first.node):
             second = model.definition.stages[child]
             incoming, randoms = (second.tape.symbols(op) for op in (Op.INCOMING, Op.RANDOM))
-            passed = link.symbols[link.picks[child]]
-            inputs = self._inputs(second, incoming, passed, randoms, second.outcomes)
+            outgoing = link.symbols[link.picks[child]]
+            inputs = self._inputs(second, incoming, outgoing, randoms, second.outcomes)
             blocks: list[Constraint | Reliability] = [*second.reliabilities, *second.constraints]
             tests = {block: second.rows[block.span] for block in blocks}
             self.requirements += _requirements(second, inputs, tests)
@@ -97,22 +97,16 @@ class Statement:
         if not any(model.definition.stages[c].cost.nnz for c, _ in model.children(first.node)):
             later = []
         self.outcomes, discount = sum(map(len, probabilities)), model.definition.discount
-        self.cost = Cost(
+        self.cost = DesignCost(
             own.rows(stage.cost), later, np.concatenate(probabilities), discount, stage.risk
         )
 
-    def conflict(self) -> Exception:
-        """The error for a first stage whose bounds and linear rows leave no point."""
-        stage = self.first.stage
-        initial = self.first.lower[: stage.program.incoming]
-        return Failure(stage, Status.INFEASIBLE, stage.definition.outcomes[0], initial).error()
-
     def _inputs(
         self, stage: StageDefinition, symbols: Ints, variables: Ints, known: Ints, data: Floats
-    ) -> Inputs:
+    ) -> TapeInputs:
         column = np.full(stage.tape.size, -1)
         column[symbols] = np.searchsorted(self._variables, variables)
-        return Inputs(stage.tape, column, len(self._variables), known, data)
+        return TapeInputs(stage.tape, column, len(self._variables), known, data)
 
     def _linear_part(self, stage: StageDefinition) -> tuple[Program, dict[Constraint, Any]]:
         """The bounds and linear rows, and what is left of each constraint."""
@@ -138,7 +132,7 @@ class Statement:
 
 
 def _requirements(
-    stage: StageDefinition, inputs: Inputs, tests: dict[Any, sparse.csr_array]
+    stage: StageDefinition, inputs: TapeInputs, tests: dict[Any, sparse.csr_array]
 ) -> list[Requirement]:
     requirements = []
     for block, forms in tests.items():
@@ -153,17 +147,34 @@ def _requirements(
     return requirements
 
 
-def _with_slopes(rows: Rows, point: Floats) -> tuple[Floats, Floats]:
+def _with_slopes(rows: RowFunctions, point: Floats) -> tuple[Floats, Floats]:
     trace, every = Convexified.around(rows, point)(point), np.arange(rows.count)
     return trace.values[:, 0], trace.slopes_of(every, np.zeros_like(every))
 
 
-def _checked(rows: Rows, stage: StageDefinition, line: str) -> Rows:
-    for outcome in np.flatnonzero(rows.undefined)[:1]:
+def _checked(rows: RowFunctions, stage: StageDefinition, line: str) -> RowFunctions:
+    if rows.undefined.any():
         raise mistake(
             f"In {stage.title}, a function of the randoms is undefined or infinite at "
-            f"{describe_values(stage.randoms, stage.outcomes[outcome])}. Check each log, root "
-            "and division.",
+            f"{describe_values(stage.randoms, stage.outcomes[rows.undefined.argmax()])}. "
+            "Check each log, root and division.",
             line,
         )
     return rows
+
+
+def warn_of_small_samples(statement: DesignProblem) -> None:
+    """A design can be fitted to about one failure for each variable that the rows read."""
+    for requirement in statement.requirements:
+        block, tail = requirement.block, requirement.tail
+        sampled = [random for random in requirement.stage.randoms if random.is_sampled]
+        if requirement.kind == "always" or not sampled:
+            continue
+        count, states = len(sampled[0].values), sum(s.size for s in requirement.stage.incoming)
+        wanted = max(FEW_FAILURES, 2 * states)
+        if (expected := tail.mass * count) < wanted - 1e-6:
+            warn(
+                f"{block.line}: A sample of {count:,} is too small for this {requirement.kind} "
+                f"constraint: its tail holds only {expected:.3g} samples, so the design will be "
+                f"less reliable than it seems. Try samples={round(10 * wanted / tail.mass)}."
+            )

@@ -14,21 +14,21 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.methods.twostage.proximal.convexified import Convexified
 from msplan.methods.twostage.proximal.problem import ConvexModel
-from msplan.methods.twostage.proximal.rows import Rows
+from msplan.methods.twostage.proximal.rows import RowFunctions
+from msplan.tolerances import ROUNDING
 
 SIGMOID_REACH = 30.0  # In widths. Further out a sigmoid is 0 or 1.
 LEAST_WEIGHT = 1e-3  # Beside the heaviest outcome's.
 TIE = 1e-5
 MOST_CUTS = 40
 SWAP_OUTCOMES = 300  # In a larger tail a swap gains next to nothing, and only fits the sample.
-SLACK = 1e-12  # Probabilities add up only to rounding.
 
 
 @dataclass(frozen=True)
 class Tail:
     """The worst outcomes of some rows, which hold `mass` of the probability."""
 
-    rows: Rows
+    rows: RowFunctions
     probabilities: Floats
     mass: float
 
@@ -47,7 +47,7 @@ class Tail:
     def count_within(self, order: Ints, mass: float) -> int:
         """How many of these outcomes fit in `mass`. One is always left."""
         filled = np.cumsum(self.probabilities[order])
-        return min(int(np.searchsorted(filled, mass + SLACK, side="right")), len(order) - 1)
+        return min(int(np.searchsorted(filled, mass + ROUNDING, side="right")), len(order) - 1)
 
     def local_spread(self, point: Floats) -> float:
         """How far the quantile moves between twice and half the tail's mass."""
@@ -75,10 +75,10 @@ class AtPoint:
         return Convexified.around(self.tail.rows.on(outcomes), self.point)
 
 
-def with_rivals(model: Convexified, thorough: bool) -> Iterator[Convexified]:
+def with_alternatives(model: Convexified, thorough: bool) -> Iterator[Convexified]:
     yield model
     if thorough:
-        yield from model.rivals()
+        yield from model.alternatives()
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class Quantile(AtPoint):
         given_up = self._order[: self._given_up]
         watched = np.concatenate([self._order, *(trial._order for trial in rejected)])
         kept = np.setdiff1d(watched, given_up)
-        for model in with_rivals(self._convexified(kept), thorough):
+        for model in with_alternatives(self._convexified(kept), thorough):
             yield partial(_highest_cuts, model)
         if thorough and self.tail.mass and self.value > -TIE and len(given_up) <= SWAP_OUTCOMES:
             for released, restored in self._swaps():
@@ -182,7 +182,7 @@ class Quantile(AtPoint):
         """Outcomes that hold the design back, and those that would have to hold in their place."""
         tail, count = self.tail, self._given_up
         given_up, kept = self._order[:count], self._order[count:]
-        room = tail.mass + SLACK - tail.probabilities[given_up].sum()
+        room = tail.mass + ROUNDING - tail.probabilities[given_up].sum()
         mildest = given_up[np.isfinite(self.excess[given_up])][-self._spare :]
         misses = np.maximum(tail.rows.on(mildest)(self.point) - self.value, 0).sum(axis=0)
         mildest = mildest[np.argsort(misses, kind="stable")]
@@ -191,7 +191,7 @@ class Quantile(AtPoint):
         values = tail.rows.on(binding)(self.point)
         # Outcomes that tie exactly, as whole numbers do, are of use only if released together.
         groups = {
-            tuple(binding[np.abs(values[row] - values[row, at]) <= SLACK])
+            tuple(binding[np.abs(values[row] - values[row, at]) <= ROUNDING])
             for at, row in np.argwhere(self.value - TIE <= values.T)[: self._spare]
         }
         for skipped in range(3):
@@ -241,7 +241,9 @@ class Superquantile(AtPoint):
             weights[order] = _tail_weights(probabilities[order], self.tail.mass)
             return np.array([weights @ excess]), trace.slope_of_largest(weights)[None]
 
-        return (partial(cut, model) for model in with_rivals(self._convexified(edge), thorough))
+        return (
+            partial(cut, model) for model in with_alternatives(self._convexified(edge), thorough)
+        )
 
 
 def _tail_weights(worst_first: Floats, mass: float) -> Floats:

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Floats
-from msplan.methods.twostage.common.scales import passed_along
+from msplan.methods.twostage.common.scales import propagate_scales
 from msplan.methods.twostage.proximal.convexified import Convexified
-from msplan.methods.twostage.proximal.rows import Rows
-from msplan.methods.twostage.proximal.statement import Requirement, Statement
+from msplan.methods.twostage.proximal.rows import RowFunctions
+from msplan.methods.twostage.proximal.statement import DesignProblem, Requirement
+from msplan.random_streams import Stream, generator
 
 SPREAD_OUTCOMES = 2000
 SLOPE_OUTCOMES = 128
@@ -23,19 +25,19 @@ PROBE = 0.03
 
 
 @dataclass(frozen=True)
-class Units:
+class ProblemUnits:
     rows: list[Floats]  # For each requirement.
     variables: Floats
     cost: float
 
-    def differ_from(self, other: "Units") -> bool:
+    def differ_from(self, other: "ProblemUnits") -> bool:
         pairs = zip(self.rows, other.rows, strict=True)
         rows_differ = any(np.abs(np.log(one / two)).max() > np.log(3) for one, two in pairs)
         return rows_differ or not 1 / 30 < self.cost / other.cost < 30
 
 
-def measure(statement: Statement, point: Floats) -> Units:
-    rng, requirements = np.random.default_rng(0), statement.requirements
+def measure(statement: DesignProblem, point: Floats) -> ProblemUnits:
+    rng, requirements = generator(0, Stream.PROXIMAL), statement.requirements
     spreads = [_spread(requirement, point) for requirement in requirements]
     models = [Convexified.around(_some(r.tail.rows, SLOPE_OUTCOMES), point) for r in requirements]
     sensitivity = np.zeros(len(point))
@@ -64,10 +66,10 @@ def measure(statement: Statement, point: Floats) -> Units:
     for steps in (np.where(pinned, 0.0, scale), scale):
         if moved_cost := float(_variation(total, point, steps, rng)[0]):
             break
-    return Units(rows, scale, moved_cost or 1.0)
+    return ProblemUnits(rows, scale, moved_cost or 1.0)
 
 
-def _some(rows: Rows, most: int) -> Rows:
+def _some(rows: RowFunctions, most: int) -> RowFunctions:
     return rows.on(np.linspace(0, rows.outcomes - 1, min(most, rows.outcomes)).astype(np.int64))
 
 
@@ -109,7 +111,7 @@ def _variation(
 
 
 def _variable_scale(
-    statement: Statement, sensitivity: Floats, cost_slope: Floats, point: Floats
+    statement: DesignProblem, sensitivity: Floats, cost_slope: Floats, point: Floats
 ) -> Floats:
     region = statement.region
     width = np.where(region.upper > region.lower, region.upper - region.lower, np.inf)
@@ -117,7 +119,7 @@ def _variable_scale(
         scale = np.where(sensitivity > 0, np.minimum(1 / sensitivity, width), np.nan)
     rows = region.around(point).matrix
     for links in (rows, sparse.csr_array(cost_slope[None]), rows):
-        scale = passed_along(links, scale)
+        scale = propagate_scales(links, scale)
     usual = np.where(width < np.inf, width, np.maximum(1.0, np.abs(point)))
     scale = np.minimum(np.where(np.isnan(scale), usual, scale), width)
     effect = np.abs(cost_slope) * scale
@@ -129,7 +131,9 @@ def _variable_scale(
     return _within_curvature(statement, point, scale, most)
 
 
-def _within_curvature(statement: Statement, point: Floats, scale: Floats, most: float) -> Floats:
+def _within_curvature(
+    statement: DesignProblem, point: Floats, scale: Floats, most: float
+) -> Floats:
     """Shrinks each scale until a step of it changes the cost by no more than about `most`."""
     if not any(rows.steps for rows in (statement.cost.first, *statement.cost.later)):
         return scale
@@ -147,5 +151,6 @@ def _within_curvature(statement: Statement, point: Floats, scale: Floats, most: 
     return scale
 
 
-def _cost_near(statement: Statement, point: Floats) -> float:
+def _cost_near(statement: DesignProblem, point: Floats) -> float:
+    deadline.check()
     return statement.cost(np.clip(point, statement.region.lower, statement.region.upper)).value

@@ -1,19 +1,19 @@
 """`ms.qcc` and `ms.qb`: the two methods on any function that has an oracle."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msplan.arrays import Floats
-from msplan.errors import InputError
-from msplan.methods.twostage.quadratic_cuts.iterations import qb_iterations, qcc_iterations
+from msplan.methods.twostage.common.polyhedra import check_limits
+from msplan.methods.twostage.quadratic_cuts.algorithm import iterations as steps_of
 from msplan.methods.twostage.quadratic_cuts.models import CutModel
-from msplan.methods.twostage.quadratic_cuts.search import Search
+from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
+from msplan.methods.twostage.quadratic_cuts.problem import Incumbent
 from msplan.methods.twostage.quadratic_cuts.statement import stated
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 class CertifiedMinimum:
     """The best point found. The optimal value lies between `bound` and `value`.
 
-    `gap` is their difference over `max(1, |value|)`. `status` is "gap" if that met the gap asked
-    for, and else "iterations".
+    `gap` is their difference over the larger in size. `status` is "gap" if that met the gap
+    asked for, and else "iterations".
     """
 
     point: Floats
@@ -53,7 +53,7 @@ def qcc(
     upper: ArrayLike = np.inf,
     constraints: Any = None,
     l1: ArrayLike = 0.0,
-    cuts: str = "all",
+    cuts: Literal["all", "two", "one"] = "all",
     tau: float | None = None,
     gap: float = 1e-6,
     iterations: int = 1000,
@@ -69,10 +69,8 @@ def qcc(
     `cuts` picks the model of f: "all" cuts, the newest and an aggregate ("two"), or "one" running
     mean that keeps `tau` of the old (by default, what is sure to raise the bound most).
     """
-    _check_limits(gap, iterations)
-    search = stated(oracle, start, modulus, lower, upper, constraints, l1, solver)
-    steps = qcc_iterations(search, CutModel(search, cuts, tau, solver))
-    return _run(search, steps, gap, iterations, np.shape(start))
+    incumbent = stated(oracle, start, modulus, lower, upper, constraints, l1, solver)
+    return _run(incumbent, QccOptions(cuts, tau), gap, iterations, solver, np.shape(start))
 
 
 def qb(
@@ -84,7 +82,7 @@ def qb(
     upper: ArrayLike = np.inf,
     constraints: Any = None,
     l1: ArrayLike = 0.0,
-    cuts: str = "all",
+    cuts: Literal["all", "two", "one"] = "all",
     tau: float | None = None,
     step_size: float | None = None,
     gap: float = 1e-6,
@@ -96,33 +94,28 @@ def qb(
     That steadies the steps where the modulus is small. By default `step_size` starts small, and
     doubles whenever the centre moves after few null steps.
     """
-    _check_limits(gap, iterations)
-    search = stated(oracle, start, modulus, lower, upper, constraints, l1, solver)
-    steps = qb_iterations(search, CutModel(search, cuts, tau, solver), step_size, gap)
-    return _run(search, steps, gap, iterations, np.shape(start))
-
-
-def _check_limits(gap: Any, iterations: Any) -> None:
-    if not isinstance(gap, Real) or not 0 <= float(gap) < np.inf:
-        raise InputError(f"gap is {gap!r}. Give a number that is 0 or more, such as 1e-6.")
-    if not isinstance(iterations, Integral) or iterations < 1:
-        raise InputError(f"iterations is {iterations!r}. Give a whole number that is 1 or more.")
+    incumbent = stated(oracle, start, modulus, lower, upper, constraints, l1, solver)
+    options = QbOptions(cuts, tau, step_size=step_size)
+    return _run(incumbent, options, gap, iterations, solver, np.shape(start))
 
 
 def _run(
-    search: Search, steps: Iterator[None], gap: float, iterations: int, shape: tuple[int, ...]
+    incumbent: Incumbent, options: QccOptions, gap: float, iterations: int, solver: str, shape: Any
 ) -> CertifiedMinimum:
+    check_limits("gap", gap, iterations)
     records, started = [], time.perf_counter()
-    for _ in steps:
-        records.append((search.calls, time.perf_counter() - started, search.value, search.bound))
-        if search.gap <= gap or search.calls >= iterations:
+    for _ in steps_of(incumbent, CutModel(incumbent, options, solver), options, gap):
+        records.append(
+            (incumbent.calls, time.perf_counter() - started, incumbent.value, incumbent.bound)
+        )
+        if incumbent.gap <= gap or incumbent.calls >= iterations:
             break
     return CertifiedMinimum(
-        search.point[search.problem.columns].reshape(shape),
-        float(search.value),
-        float(search.bound),
-        float(search.gap),
-        search.calls,
-        "gap" if search.gap <= gap else "iterations",
+        incumbent.point[incumbent.problem.columns].reshape(shape),
+        float(incumbent.value),
+        float(incumbent.bound),
+        float(incumbent.gap),
+        incumbent.calls,
+        "gap" if incumbent.gap <= gap else "iterations",
         records,
     )

@@ -1,127 +1,124 @@
 """The methods `qcc` and `qb`: f is the mean recourse cost, and h is the first stage."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Floats
 from msplan.core.failures import Failure
-from msplan.core.method import Job, Method, Result
+from msplan.core.method import Method, Result
 from msplan.core.node_groups import node_groups
 from msplan.errors import InfeasibleError
 from msplan.lowering.model import LoweredModel
 from msplan.methods.sddp.curvatures import Curvatures, Kind
 from msplan.methods.twostage.common import first_stage
 from msplan.methods.twostage.common.first_stage import FirstStage
+from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.polyhedra import nearest_feasible
-from msplan.methods.twostage.common.runaway import runaway
-from msplan.methods.twostage.common.starting import scouted
-from msplan.methods.twostage.quadratic_cuts.iterations import (
-    check_step_size,
-    qb_iterations,
-    qcc_iterations,
-)
-from msplan.methods.twostage.quadratic_cuts.models import CutModel, check_model
-from msplan.methods.twostage.quadratic_cuts.search import Composite, Cut, Search
+from msplan.methods.twostage.common.search import Row, Search, StallCounter
+from msplan.methods.twostage.common.unbounded import check_bounded
+from msplan.methods.twostage.quadratic_cuts.algorithm import iterations
+from msplan.methods.twostage.quadratic_cuts.models import CutModel
+from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
+from msplan.methods.twostage.quadratic_cuts.problem import Composite, Incumbent, QuadraticCut
 from msplan.solvers.interface import Status
+from msplan.tolerances import FEASIBILITY
 
 DEFAULT_GAP = 1e-7
-CLOSED_GAP = 1e-9  # Absolute, for an optimal value near zero.
 FAR = 1e9  # Times the start.
-SETTLED = 10  # Iterations with no gain, once the gap is down to rounding.
+SETTLED = 9  # Iterations with no gain, once the gap is down to rounding.
 PATIENCE = 300  # Iterations in which the gap must shrink by a hundredth.
 
 
-@dataclass(frozen=True)
-class QccOptions:
-    """`cuts` picks the paper's model C, B or A, and `tau` is A's share of the old cut."""
+class QuadraticCutSearch(Search):
+    """QCC or QB on a two-stage model. A resumed run starts at its best point, with its cuts."""
 
-    cuts: Literal["all", "two", "one"] = "all"
-    tau: float | None = None
-    curvature: Literal["matrix", "scalar"] = "matrix"
+    most_iterations = np.inf  # It goes on for as long as the gap shrinks.
 
-    def __post_init__(self) -> None:
-        check_model(self.cuts, self.tau)
+    def set_up(self, memory: Memory) -> None:
+        job, first = self.job, self.first
+        self._oracle = Oracle(job.model, job.executor, job.solver)
+        self.start = memory["point"] if memory else self._feasible_start()
+        root = _curvature_root(job.model, first, self.options.curvature)
+        problem = Composite(_mean_recourse(self._oracle), first.program, first.outgoing, root)
+        self._incumbent = incumbent = Incumbent(problem, self.start)
+        if memory and job.resumed:
+            incumbent.origin = memory["origin"]
+            incumbent.bound = -np.inf if job.resumed.bound is None else job.resumed.bound
+        earlier = [QuadraticCut(row[1:], row[0]) for row in memory.get("cuts", ())]
+        self._model = CutModel(incumbent, self.options, job.solver, earlier)
+        self._target = job.gap or DEFAULT_GAP
+        self._steps = iterations(incumbent, self._model, self.options, self._target)
+        self._slow, self._still = StallCounter(PATIENCE), StallCounter(SETTLED)
 
+    def _feasible_start(self) -> Floats:
+        self.choose_start(self._oracle)
+        try:
+            point = nearest_feasible(self.first.program, self.start, self.job.solver)
+        except InfeasibleError:
+            raise self.first.error(Status.INFEASIBLE) from None
+        return self.first.point(self.first.decision(point))
 
-@dataclass(frozen=True)
-class QbOptions(QccOptions):
-    """`step_size` fixes the paper's lambda."""
+    def iterate(self) -> Row:
+        next(self._steps)
+        if self.job.stops_itself:
+            self.termination_status = self._status()
+        return {"bound": self._bound, "objective": self._incumbent.value}
 
-    step_size: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_step_size(self.step_size)
-
-
-def _train(job: Job, options: QccOptions) -> Result:
-    first, oracle = FirstStage(job.model), Oracle(job.model, job.executor, job.solver)
-    root = _curvature_root(job.model, first, options.curvature)
-    problem = Composite(_mean_recourse(oracle), first.program, first.passed, root)
-    if job.resumed is None:
-        search, earlier = _started(problem, first, oracle, job), list[Cut]()
-    else:
-        search, earlier = _resumed(problem, job.resumed)
-    model = CutModel(search, options.cuts, options.tau, job.solver, earlier)
-    gap = job.gap or DEFAULT_GAP
-    if isinstance(options, QbOptions):
-        steps = qb_iterations(search, model, options.step_size, gap)
-    else:
-        steps = qcc_iterations(search, model)
-
-    def result(status: str = "running") -> Result:
-        return Result(
-            status=status,
-            bound=search.bound if search.bound > -np.inf else None,
-            objective=search.value,
-            decision=first.decision(search.point),
-            details={"oracle_calls": search.calls, "recourse_solves": oracle.solves},
-            memory=_memory(search, model),
-            notes=list(_notes(search, status)),
+    def _status(self) -> str | None:
+        incumbent, slow, still = self._incumbent, self._slow, self._still
+        if incumbent.gap <= self._target:
+            return "optimal" if incumbent.gap <= DEFAULT_GAP else "gap"
+        width = incumbent.value - incumbent.bound
+        is_still = still.has_stalled(width, is_progress=width < still.reference)
+        if is_still and width <= FEASIBILITY and self._target >= DEFAULT_GAP:
+            return "optimal"  # Below a value of 1, the solvers' tolerances are absolute.
+        return (
+            "stalled"
+            if slow.has_stalled(width, is_progress=width < 0.99 * slow.reference)
+            else None
         )
 
-    gaps: list[float] = []
-    while True:
-        next(steps)
-        gaps.append(search.value - search.bound)
-        bound = search.bound if search.bound > -np.inf else None
-        limit = job.monitor.record(result, bound=bound, objective=search.value)
-        if status := (_verdict(search, gaps, gap) if job.stops_itself else None) or limit:
-            is_far = np.abs(search.point).max() > FAR * np.abs(search.start).max(initial=1.0)
-            if status == "stalled" and search.bound == -np.inf and is_far:
-                raise runaway(search.point, first.stage.column_names())
-            return result(status)
+    @property
+    def _bound(self) -> float | None:
+        return self._incumbent.bound if self._incumbent.bound > -np.inf else None
 
+    def snapshot(self) -> Result:
+        return Result(
+            bound=self._bound,
+            objective=self._incumbent.value,
+            decision=self.first.decision(self._incumbent.point),
+            details={"oracle_calls": self._incumbent.calls, "recourse_solves": self._oracle.solves},
+        )
 
-def _verdict(search: Search, gaps: list[float], gap: float) -> str | None:
-    if gaps[-1] <= max(gap * abs(search.value), CLOSED_GAP):
-        return "optimal" if search.gap <= DEFAULT_GAP else "gap"
-    if search.gap <= DEFAULT_GAP <= gap and len(gaps) > SETTLED and gaps[-1] >= gaps[-SETTLED]:
-        return "optimal"  # Below a value of 1, the solvers' tolerances are absolute.
-    return "stalled" if len(gaps) > PATIENCE and gaps[-1] >= 0.99 * gaps[-PATIENCE] else None
+    def conclude(self, result: Result) -> None:
+        if not self._incumbent.problem.root.shape[0]:
+            result.notes.append("The recourse has no curvature to use, so the cuts are affine.")
+        if result.status == "stalled" and result.bound is None:
+            limit = FAR * np.abs(self.start).max(initial=1.0)
+            check_bounded(self._incumbent.point, self.first.stage.column_names, limit)
+            result.notes.append(
+                "The cuts prove no bound, so the model may be unbounded. The method sddp can tell."
+            )
 
-
-def _notes(search: Search, status: str) -> Iterator[str]:
-    if not search.problem.root.shape[0]:
-        yield "The recourse has no curvature to use, so the cuts are affine."
-    if status == "stalled" and search.bound == -np.inf:
-        yield "The cuts prove no bound, so the model may be unbounded. The method sddp can tell."
+    def memory(self) -> Memory:
+        cuts = [[cut.intercept, *cut.slope] for cut in self._model.rows]
+        return {"point": self._incumbent.point, "origin": self._incumbent.origin, "cuts": cuts}
 
 
 def _curvature_root(model: LoweredModel, first: FirstStage, kind: Kind) -> sparse.csr_array:
     curvatures = Curvatures(model, node_groups(model), kind, multi_cut=False)
-    list(curvatures.updates())
+    for _ in curvatures.updates():
+        deadline.check()
     return sparse.csr_array(curvatures.factors[first.node] * model.definition.discount**0.5)
 
 
 def _mean_recourse(oracle: Oracle) -> Callable[[Floats], tuple[float, Floats]]:
-    def call(passed: Floats) -> tuple[float, Floats]:
-        found = oracle.attempt(passed, oracle.every)
+    def call(outgoing: Floats) -> tuple[float, Floats]:
+        found = oracle.attempt(outgoing, oracle.every)
         if not isinstance(found, Failure):
             return found.mean, found.gradient
         if found.status == Status.INFEASIBLE:
@@ -132,31 +129,6 @@ def _mean_recourse(oracle: Oracle) -> Callable[[Floats], tuple[float, Floats]]:
         raise oracle.report(found)
 
     return call
-
-
-def _started(problem: Composite, first: FirstStage, oracle: Oracle, job: Job) -> Search:
-    try:
-        point = nearest_feasible(first.program, scouted(first, oracle, job).point, job.solver)
-    except InfeasibleError:
-        outcome = first.stage.definition.outcomes[0]
-        raise Failure(first.stage, Status.INFEASIBLE, outcome, job.model.initial).error() from None
-    return Search(problem, first.point(first.decision(point)))
-
-
-def _memory(search: Search, model: CutModel) -> dict[str, np.ndarray]:
-    return {
-        "point": search.point,
-        "origin": search.origin,
-        "cuts": np.array([[cut.height, *cut.slope] for cut in model.rows]),
-    }
-
-
-def _resumed(problem: Composite, saved: Result) -> tuple[Search, list[Cut]]:
-    """The search starts again at its best point, with the cuts and the bound that it had."""
-    search = Search(problem, saved.memory["point"])
-    search.origin = saved.memory["origin"]
-    search.bound = -np.inf if saved.bound is None else saved.bound
-    return search, [Cut(row[1:], row[0]) for row in saved.memory["cuts"]]
 
 
 def _refusal(model: LoweredModel, options: QccOptions) -> str | None:
@@ -172,5 +144,5 @@ def _refusal(model: LoweredModel, options: QccOptions) -> str | None:
     return None
 
 
-QCC = Method(QccOptions, _refusal, _train, ("gap",))
-QB = Method(QbOptions, _refusal, _train, ("gap",))
+QCC = Method(QccOptions, _refusal, QuadraticCutSearch.train, ("gap",))
+QB = Method(QbOptions, _refusal, QuadraticCutSearch.train, ("gap",))

@@ -9,12 +9,12 @@ from msplan.arrays import Floats
 from msplan.errors import InputError
 from msplan.lowering.program import Program
 from msplan.methods.twostage.common.polyhedra import nearest_feasible, read_numbers, stated_region
-from msplan.methods.twostage.quadratic_cuts.search import Composite, Oracle, Search
+from msplan.methods.twostage.quadratic_cuts.problem import Composite, Incumbent, Oracle
 
 
 def stated(
     oracle: Any, start: Any, modulus: Any, lower: Any, upper: Any, rows: Any, l1: Any, solver: str
-) -> Search:
+) -> Incumbent:
     start, simple = stated_region(start, lower, upper, rows)
     shape, count = start.shape, start.size
     root, weights = _root(modulus, shape), read_numbers("l1", l1, shape).ravel()
@@ -22,7 +22,7 @@ def stated(
         raise InputError("l1 has a negative weight, which is not convex.")
     point = nearest_feasible(simple, start.ravel(), solver)
     problem = Composite(_checked(oracle, shape), _with_l1(simple, weights), np.arange(count), root)
-    return Search(problem, np.append(point, np.abs(point[weights > 0])))
+    return Incumbent(problem, np.append(point, np.abs(point[weights > 0])))
 
 
 def _root(modulus: Any, shape: tuple[int, ...]) -> sparse.csr_array:
@@ -58,9 +58,9 @@ def _checked(oracle: Any, shape: tuple[int, ...]) -> Oracle:
         raise InputError("The oracle must be a function that returns (value, subgradient).")
 
     def call(point: Floats) -> tuple[float, Floats]:
-        answer = oracle(point.reshape(shape))
+        returned = oracle(point.reshape(shape))
         try:
-            value, subgradient = answer
+            value, subgradient = returned
             value = float(np.reshape(value, ()))
             subgradient = np.array(subgradient, float).reshape(point.size)
         except (TypeError, ValueError):

@@ -1,12 +1,12 @@
 """How much of the violation a step can remove, and what to do when the answer is none."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from msplan.arrays import Floats
 from msplan.lowering.program import Program
+from msplan.methods.twostage.common.memory import Resumable
 from msplan.methods.twostage.robust_sqp.subproblems import Linearisation, shortest_step
 from msplan.solvers.interface import Status
 from msplan.solvers.stage_solver import solve_once
@@ -14,19 +14,19 @@ from msplan.solvers.stage_solver import solve_once
 REACH_PER_VIOLATION = 1e6  # The paper's kappa_u.
 LARGEST_RADIUS, LEAST_RADIUS = 10.0, 1e-9  # The range of the paper's sigma_u.
 MOST_STUCK = 3
-FLAT, CRAWL = 1e-6, 1e-4  # Shares of the violation.
+FLAT, SLOW = 1e-6, 1e-4  # Shares of the violation.
 
 
 @dataclass(frozen=True)
 class Relaxation:
     """A step can take `gain` (Delta) off the linearised violation, which leaves `level` (kappa).
 
-    `blame` is each row's share in there being any left.
+    `multipliers` are each row's share in there being any left.
     """
 
     level: float
     gain: float
-    blame: Floats
+    multipliers: Floats
 
 
 def least_violation(at: Linearisation, radius: float, solver: str) -> Relaxation:
@@ -45,23 +45,25 @@ def least_violation(at: Linearisation, radius: float, solver: str) -> Relaxation
         lower=np.append(least / radius, 0.0),
         upper=np.append(most / radius, at.violation / radius),
     )
-    answer = solve_once(program, solver)
-    if answer.status[0] != Status.OPTIMAL:
+    solution = solve_once(program, solver)
+    if solution.status[0] != Status.OPTIMAL:
         return Relaxation(at.violation, 0.0, weights * at.excess)
     # The level is taken from the step itself, so that the QP surely has a feasible point.
-    rows = at.rows + at.jacobian @ (radius * answer.primal[0, :-1] * at.scale)
+    rows = at.rows + at.jacobian @ (radius * solution.primal[0, :-1] * at.scale)
     level = min(float((weights * limits.excess(rows)).max()), at.violation)
     level = 0.0 if level <= 1e-9 * at.violation else level + 1e-3 * (at.violation - level)
-    blame = np.abs(answer.duals[0]).reshape(2, count).sum(axis=0)
-    return Relaxation(level, at.violation - level, blame)
+    multipliers = np.abs(solution.duals[0]).reshape(2, count).sum(axis=0)
+    return Relaxation(level, at.violation - level, multipliers)
 
 
-class Feasibility:
-    """Keeps the LP to a `radius` within which the linearised rows can be believed.
+class FeasibilityPhase(Resumable):
+    """The LP of each iteration, kept to a `radius` within which the linearised rows hold.
 
     `closer` is a less violated point, if the latest call found one. `stuck` counts the calls in a
-    row that found the violation stationary; one that found a mere crawl counts a tenth.
+    row that found the violation stationary; one that found slow progress counts a tenth.
     """
+
+    SAVED = ("radius", "stuck")
 
     def __init__(self, tolerance: float, solver: str) -> None:
         self._tolerance, self._solver = tolerance, solver
@@ -74,7 +76,7 @@ class Feasibility:
         while True:
             radius = min(self.radius, REACH_PER_VIOLATION * at.violation)
             found = least_violation(at, radius, self._solver)
-            if at.is_feasible(self._tolerance * (not must_move)):
+            if at.is_feasible(0.0 if must_move else self._tolerance):
                 return found
             flat = FLAT * min(at.violation, 1.0) * np.clip(radius, 1e-3, 1.0)
             if found.gain <= flat or self.radius <= LEAST_RADIUS:
@@ -86,19 +88,16 @@ class Feasibility:
             if share >= 0.1 and trial.is_defined:
                 self.radius = min(self.radius * (4 if share > 0.5 else 1), LARGEST_RADIUS)
                 self.closer = trial
-                if found.gain <= CRAWL * min(at.violation, 1.0):
+                if found.gain <= SLOW * min(at.violation, 1.0):
                     self.stuck = was_stuck + 0.1
                 return found
             self.radius = min(radius, shortest.length if shortest else radius) / 4
 
-    def blamed(self, at: Linearisation) -> list[tuple[str, float]]:
+    def conflicting_rows(self, at: Linearisation) -> list[tuple[str, float]]:
         """The violated rows that conflict, and not those that are only relaxed along with them."""
-        blamed = (least_violation(at, 1e-3, self._solver).blame > 1e-6) & (at.excess > 0)
-        rows, names = np.flatnonzero(blamed if blamed.any() else at.excess), at.constraints.names()
+        binding = (least_violation(at, 1e-3, self._solver).multipliers > 1e-6) & (at.excess > 0)
+        rows, names = (
+            np.flatnonzero(binding if binding.any() else at.excess),
+            at.constraints.names(),
+        )
         return [(names[row], float(at.excess[row])) for row in rows]
-
-    def memory(self) -> dict[str, Any]:
-        return {"radius": self.radius, "stuck": self.stuck}
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        self.radius, self.stuck = memory["radius"], memory["stuck"]

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 from msplan.errors import InputError
-from msplan.methods.twostage.common.kkt_search import check_tolerance
+from msplan.methods.twostage.common.kkt import check_tolerance
 from msplan.validation import MAX_OUTCOMES
 
 
 @dataclass(frozen=True)
-class Options:
-    """`sampling`: "exact" takes all the model's outcomes each time (Algorithm 1). "fixed" draws
+class RobustSqpOptions:
+    """The options of `robust-sqp`.
+
+    `sampling`: "exact" takes all the model's outcomes each time (Algorithm 1). "fixed" draws
     `sample_size` of them, and "adaptive" as many as the step needs, up to that (Algorithm 2).
     `sample_size` is by default the number that the model lists.
 

@@ -7,27 +7,26 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.lowering.program import Program
-from msplan.methods.twostage.common.bundle import Cuts
 from msplan.methods.twostage.common.first_stage import FirstStage
+from msplan.methods.twostage.common.master import LinearCuts, MasterProblem
 from msplan.solvers.interface import Status
-from msplan.solvers.stage_solver import solve_once
+from msplan.tolerances import ROUNDING
 
 LONGEST_STEP = 100.0  # The paper's beta.
-ROUNDING = 1e-12
 
 
-class Constraints:
-    """The first stage's rows, and then the walls: `[normal, height]` over the passed entries.
+class WeightedRows:
+    """The first stage's rows, and then the feasibility cuts.
 
     `weights` take out each row's units. They are fixed at `start`, so the merit is one function.
     """
 
-    def __init__(self, first: FirstStage, start: Floats, walls: Floats) -> None:
+    def __init__(self, first: FirstStage, start: Floats, cuts: LinearCuts) -> None:
         self.first, self.start = first, start
-        self.normals = np.zeros((len(walls), len(start)))
-        self.normals[:, first.passed] = walls[:, :-1]
-        self.lower = np.append(first.row_lower, np.full(len(walls), -np.inf))
-        self.upper = np.append(first.row_upper, walls[:, -1])
+        self.normals = np.zeros((len(cuts), len(start)))
+        self.normals[:, first.outgoing] = cuts.slopes
+        self.lower = np.append(first.row_lower, np.full(len(cuts), -np.inf))
+        self.upper = np.append(first.row_upper, -cuts.intercepts)
         jacobian = np.vstack([first.tangent(start).jacobian.toarray(), self.normals])
         self.weights = 1 / np.maximum(np.abs(jacobian) @ first.scale, 1.0)
 
@@ -41,10 +40,10 @@ class Constraints:
 class Linearisation:
     """The first stage at `point`. The violation, phi, is the largest weighted excess of a row."""
 
-    def __init__(self, constraints: Constraints, point: Floats) -> None:
+    def __init__(self, constraints: WeightedRows, point: Floats) -> None:
         self.constraints, first = constraints, constraints.first
         self.point = np.clip(point, first.lower, first.upper)
-        self.passed, self.is_free = self.point[first.passed], first.lower < first.upper
+        self.outgoing, self.is_free = self.point[first.outgoing], first.lower < first.upper
         self.cost, self.gradient, rows, jacobian = first.tangent(self.point)
         self.rows = np.append(rows, constraints.normals @ self.point)
         self.jacobian = np.vstack([jacobian.toarray(), constraints.normals])
@@ -77,14 +76,14 @@ class Linearisation:
 
 
 @dataclass(frozen=True)
-class Step:
-    """`slope` is the modelled change in the objective, `bend` is `d'Hd` and `pull` is `Hd`."""
+class RobustStep:
+    """The QP's step d. `slope` is the modelled change in the objective, and `curvature` is d'Hd."""
 
     direction: Floats
     length: float
     slope: float
-    bend: float
-    pull: Floats
+    curvature: float
+    hessian_times_step: Floats
     duals: Floats
     cut_duals: Floats
 
@@ -95,52 +94,47 @@ def direction(
     factor: Floats,
     level: float,
     solver: str,
-    cuts: Cuts | None = None,
-) -> Step | None:
+    cuts: LinearCuts | None = None,
+) -> RobustStep | None:
     """Minimise `gradient @ d + |factor @ (d / scale)|^2 / 2` and what the cuts add, with the rows
     relaxed to the violation `level`."""
     limits, count, rows = at.constraints, len(at.point), at.rows
-    passed, slopes = limits.first.passed, at.jacobian * at.scale
-    cuts = cuts or Cuts.none(len(passed))
+    outgoing, slopes = limits.first.outgoing, at.jacobian * at.scale
+    cuts = cuts or LinearCuts.none(len(outgoing))
     reach = np.abs(slopes).sum(axis=1)
     reach[reach < 1e-50] = 1.0
-    # After the step come columns for what each group's cuts add.
     groups, group_of = np.unique(cuts.groups, return_inverse=True)
-    planes = np.zeros((len(group_of), count + len(groups)))
-    planes[:, passed] = cuts.slopes * at.scale[passed]
-    sizes = np.abs(gradient * at.scale).max(), np.abs(planes).max(initial=0.0)
-    unit = max(*sizes, 1e-6 * np.abs(factor).max() ** 2)
-    planes[np.arange(len(planes)), count + group_of] = -unit
-    more, (least, most) = ((0, 0), (0, len(groups))), at.box(LONGEST_STEP)
-    program = Program.of(
-        np.append(gradient * at.scale / unit, np.ones(len(groups))),
-        np.vstack([np.pad(slopes / reach[:, None], more), planes / unit]),
-        factor=np.pad(factor / np.sqrt(unit), more),
-        row_lower=np.append(
-            (limits.lower - rows - level / limits.weights) / reach, cuts.drops - np.inf
-        ),
-        row_upper=np.append(
-            (limits.upper - rows + level / limits.weights) / reach, cuts.drops / unit
-        ),
-        lower=np.append(least, np.zeros(len(groups))),
-        upper=np.append(most, np.full(len(groups), np.inf)),
+    cost, planes = gradient * at.scale, cuts.slopes * at.scale[outgoing]
+    unit = max(
+        np.abs(cost).max(), np.abs(planes).max(initial=0.0), 1e-6 * np.abs(factor).max() ** 2
     )
-    answer = solve_once(program, solver)
-    if answer.status[0] != Status.OPTIMAL:
+    lower, upper = at.box(LONGEST_STEP)
+    program = Program.of(
+        cost / unit,
+        slopes / reach[:, None],
+        factor=factor / np.sqrt(unit),
+        row_lower=(limits.lower - rows - level / limits.weights) / reach,
+        row_upper=(limits.upper - rows + level / limits.weights) / reach,
+        lower=lower,
+        upper=upper,
+    )
+    scaled = LinearCuts(group_of, planes / unit, cuts.intercepts / unit)
+    found = MasterProblem.summing(program, outgoing, len(groups), 0.0, solver, cuts=scaled).solve()
+    if isinstance(found, Status):
         return None
-    move, duals = answer.primal[0, :count], answer.duals[0]
-    step, bent = move * at.scale, factor @ move
-    return Step(
+    move = found.point[:count]
+    step, image = move * at.scale, factor @ move
+    return RobustStep(
         direction=step,
         length=float(np.abs(move).max()),
-        slope=float(gradient @ step) + cuts.excess(step[passed]),
-        bend=float(bent @ bent),
-        pull=bent @ factor / at.scale,
-        duals=duals[: len(rows)] * unit / reach,
-        cut_duals=-duals[len(rows) :],
+        slope=float(gradient @ step) + cuts.excess(step[outgoing]),
+        curvature=float(image @ image),
+        hessian_times_step=image @ factor / at.scale,
+        duals=found.duals * unit / reach,
+        cut_duals=found.cut_duals,
     )
 
 
-def shortest_step(at: Linearisation, level: float, solver: str) -> Step | None:
+def shortest_step(at: Linearisation, level: float, solver: str) -> RobustStep | None:
     """The least move that brings the linearised violation down to `level`."""
     return direction(at, np.zeros(len(at.point)), np.eye(len(at.point)), level, solver)

@@ -6,109 +6,127 @@ stochastic optimization with upper-C2 objective", arXiv 2304.04380.
 
 import numpy as np
 
-from msplan.core.method import Job, Result
-from msplan.methods.twostage.sampled_sqp.options import Options
-from msplan.methods.twostage.sampled_sqp.results import final_result, snapshot
-from msplan.methods.twostage.sampled_sqp.search import FEASIBLE, Search
-from msplan.methods.twostage.sampled_sqp.steps import Proposal
+from msplan.core.method import Method, Result
+from msplan.methods.twostage.common.first_stage import refusal
+from msplan.methods.twostage.common.memory import Memory
+from msplan.methods.twostage.common.oracle import Oracle
+from msplan.methods.twostage.common.search import CUT_SHORT, Row, Search, StallCounter
+from msplan.methods.twostage.common.starting import guess
+from msplan.methods.twostage.sampled_sqp import evaluation
+from msplan.methods.twostage.sampled_sqp.centre import Centre
+from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
+from msplan.methods.twostage.sampled_sqp.steps import TrialPoint
 
 PATIENCE = 30  # Iterations in which the objective falls by next to nothing.
 NOISY_PATIENCE = 10  # Iterations whose step a fixed sample cannot tell from noise.
-MOST_ITERATIONS = 5_000
 SOFTENING, SOFT_SLACK = 0.01, 10
+SPARE_LEVELS = (-4, 4, -2, 2)  # Guesses to try, from the last, if the start has no recourse.
 
 
-def train(job: Job, options: Options) -> Result:
-    search, watch, status = Search(job, options), _Watch(), None
-    while True:
-        size, length = search.sampling.size, 0.0
-        if status is None or (status == "stalled" and not job.stops_itself):
-            status, length = _iterate(search, watch)
-        stop = job.monitor.record(
-            lambda: snapshot(search),
-            objective=search.objective,
-            violation=search.first.violation(search.point),
-            step=length,
-            sample_size=size,
-            recourse_solves=search.oracle.solves,
-        )
-        if status and job.stops_itself:
-            return final_result(search, status)
-        if stop:
-            return final_result(search, stop)
+class SampledSqp(Search):
+    """Algorithms 1 and 2, with the sample sizes of Algorithm 3."""
 
+    options: SampledSqpOptions
+    SAVED = ("centre",)
 
-def _iterate(search: Search, watch: "_Watch") -> tuple[str | None, float]:
-    """One trial step. Gives a reason to stop, if there is one, and the length moved."""
-    sampling, before = search.sampling, search.passed
-    if search.screen.is_due:
-        search.review()
-    proposal = search.propose()
-    if sampling.is_final and proposal.promise <= search.negligible:
-        # Too much curvature would also promise little, so the proof is a much softer model.
-        soft = search.propose(SOFTENING, ceiling=search.size)
-        if soft.promise <= SOFT_SLACK * search.negligible and _is_feasible(search):
-            if not search.screen.is_current:
-                search.review()
-                return None, 0.0
-            if search.walls.drop_local(search.objective, search.negligible) or search.nudge():
-                return None, 0.0
-            search.subgradient = proposal.solution.subgradient
-            return "local", 0.0
-        if search.refusals or proposal.promise <= search.negligible * SOFTENING**2:
-            proposal = soft
+    def set_up(self, memory: Memory) -> None:
+        job, first = self.job, self.first
+        oracle = Oracle(job.model, job.executor, job.solver)
+        spare_starts = [] if memory else [guess(first, level) for level in SPARE_LEVELS]
+        self.choose_start(oracle)
+        if memory and job.resumed and job.resumed.decision is not None:
+            self.start = first.point(job.resumed.decision)
+        self.centre = Centre(job, self.options, first, oracle, self.start, spare_starts, memory)
+        self._stall, self._noisy, self._cut_count = StallCounter(PATIENCE), 0.0, 0
 
-    was_final, size = sampling.is_final, sampling.size
-    variance, signal = _variance_and_signal(search, proposal)
-    if search.options.curvature is not None and not was_final:
-        search.move(proposal.point)  # A stated curvature vouches for the step.
-        moved = True
-    else:
-        moved = (signal > 0 or was_final) and search.try_out(proposal)
-    if not was_final:
-        sampling.update(search.job.monitor.iteration + 1, variance, signal)
-        if moved or sampling.size > size or not signal:
-            search.resample()
-    is_stuck = watch.is_stuck(search, is_noise=variance >= signal * size)
-    if is_stuck and not search.screen.is_current:
-        search.review()
-        is_stuck = watch.is_stuck(search, is_noise=False)
-    return "stalled" if is_stuck else None, float(np.abs(search.passed - before).max(initial=0.0))
+    def iterate(self) -> Row:
+        centre = self.centre
+        size, before = centre.sampling.size, centre.outgoing
+        if centre.screen.is_due:
+            centre.review()
+        trial = centre.propose()
+        if centre.sampling.is_final and trial.predicted_reduction <= centre.negligible:
+            self._test_stationarity(trial)
+        else:
+            self._step(trial)
+        return {
+            "objective": centre.objective,
+            "violation": self.first.violation(centre.point),
+            "step": float(np.abs(centre.outgoing - before).max(initial=0.0)),
+            "sample_size": size,
+            "recourse_solves": centre.oracle.solves,
+        }
 
+    def _step(self, trial: TrialPoint) -> None:
+        """Accept or reject the trial point, and choose the next sample."""
+        centre, sampling = self.centre, self.centre.sampling
+        size, (variance, signal) = sampling.size, self._variance_and_signal(trial)
+        if sampling.is_final:
+            centre.try_out(trial)
+        else:
+            is_trusted = self.options.curvature is not None  # A stated curvature vouches for it.
+            has_moved = is_trusted or (signal > 0 and centre.try_out(trial))
+            sampling.update(self.job.monitor.iteration + 1, variance, signal)
+            if has_moved or sampling.size > size or not signal:
+                centre.resample(trial.point if is_trusted else centre.point)
+        has_stalled = self._has_stalled(is_noise=variance >= signal * size)
+        if has_stalled and not centre.screen.is_current:
+            centre.review()
+            has_stalled = self._has_stalled(is_noise=False)
+        if has_stalled and self.job.stops_itself:
+            self.termination_status = "stalled"
 
-def _variance_and_signal(search: Search, proposal: Proposal) -> tuple[float, float]:
-    """In scaled variables: one subgradient's variance, and `|alpha d|^2` for the alpha that would
-    promise as much for this step, which takes in the first stage's curvature and constraints."""
-    scale = search.scale
-    variance = float(search.at.gradient_variance() @ scale**2)
-    step = (proposal.solution.point[search.first.passed] - search.passed) / scale
-    if proposal.promise <= search.negligible and _is_feasible(search):
-        return variance, 0.0
-    return variance, 4 * proposal.promise**2 / max(float(step @ step), 1e-30)
+    def _test_stationarity(self, trial: TrialPoint) -> None:
+        """Too much curvature would also predict little, so the proof is a much softer model."""
+        centre = self.centre
+        soft, negligible = centre.propose(SOFTENING, ceiling=centre.size), centre.negligible
+        if soft.predicted_reduction > SOFT_SLACK * negligible or not centre.is_feasible:
+            is_too_stiff = centre.refusals or trial.predicted_reduction <= negligible * SOFTENING**2
+            self._step(soft if is_too_stiff else trial)
+        elif not centre.screen.is_current:
+            centre.review()
+        elif not (
+            centre.feasibility_cuts.drop_local(centre.objective, negligible) or centre.escape()
+        ):
+            centre.subgradient, self.termination_status = trial.subgradient, "local"
 
+    def _variance_and_signal(self, trial: TrialPoint) -> tuple[float, float]:
+        """In scaled variables: one subgradient's variance, and `|alpha d|^2` for the alpha that
+        would predict as much, which takes in the first stage's curvature and constraints."""
+        centre, scale = self.centre, self.centre.scale
+        variance = float(centre.at.gradient_variance() @ scale**2)
+        step = (trial.solution.point[self.first.outgoing] - centre.outgoing) / scale
+        if trial.predicted_reduction <= centre.negligible and centre.is_feasible:
+            return variance, 0.0
+        return variance, 4 * trial.predicted_reduction**2 / max(float(step @ step), 1e-30)
 
-def _is_feasible(search: Search) -> bool:
-    size = 1 + np.abs(search.first.values(search.point)[1]).max(initial=0.0)
-    return search.first.violation(search.point) <= FEASIBLE * (size + np.abs(search.point).sum())
-
-
-class _Watch:
-    """Tells when more iterations are of no use."""
-
-    def __init__(self) -> None:
-        self._objectives: list[float] = []
-        self._noisy, self._iterations, self._walls = 0.0, 0, 0
-
-    def is_stuck(self, search: Search, *, is_noise: bool) -> bool:
-        self._iterations += 1
-        if self._iterations >= MOST_ITERATIONS:
-            return True
-        if not search.sampling.is_final:
+    def _has_stalled(self, *, is_noise: bool) -> bool:
+        centre = self.centre
+        if not centre.sampling.is_final:
             self._noisy = max(self._noisy + (1 if is_noise else -1 / 4), 0)
-            return search.options.sampling == "fixed" and self._noisy >= NOISY_PATIENCE
-        walls, self._walls = self._walls, len(search.walls.rows)
-        if self._walls > walls:  # The objective stands still, but the search has learned.
+            return self.options.sampling == "fixed" and self._noisy >= NOISY_PATIENCE
+        cut_count, self._cut_count = self._cut_count, len(centre.feasibility_cuts.rows)
+        if self._cut_count > cut_count:  # The objective stands still, but the search has learned.
             return False
-        self._objectives = [*self._objectives[-PATIENCE:], search.objective]
-        is_flat = np.ptp(self._objectives) <= SOFT_SLACK * search.negligible
-        return bool(is_flat) and len(self._objectives) > PATIENCE
+        has_moved = abs(centre.objective - self._stall.reference) > SOFT_SLACK * centre.negligible
+        return self._stall.has_stalled(centre.objective, is_progress=has_moved)
+
+    def snapshot(self) -> Result:
+        centre = self.centre
+        details = {"recourse_solves": centre.oracle.solves, "sample_size": centre.sampling.size}
+        return Result(decision=self.first.decision(centre.point), details=details)
+
+    def conclude(self, result: Result) -> None:
+        centre, has_time = self.centre, result.status not in CUT_SHORT
+        if not centre.screen.is_current:
+            centre.review()
+            centre.subgradient, result.decision = centre.at.gradient, self.snapshot().decision
+        evaluation.set_objective(result, centre, centre.at)
+        result.details |= self.first.details(centre.point, centre.subgradient, centre.oracle.solves)
+        if has_time and self.options.evaluation_samples != 0:
+            evaluation.evaluate(result, centre)
+        if result.status == "stalled":
+            result.notes.append(evaluation.why_stalled(centre))
+
+
+METHOD = Method(SampledSqpOptions, lambda model, _: refusal(model), SampledSqp.train)

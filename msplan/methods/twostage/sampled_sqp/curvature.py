@@ -3,7 +3,8 @@
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.methods.twostage.common.quasi_newton import bfgs, square_root
+from msplan.methods.twostage.common.master import product
+from msplan.methods.twostage.common.quasi_newton import damped_bfgs, square_root
 
 DENSE_SIZE = 150
 LEAST_CHANGE, MOST_CHANGE = 0.1, 100.0  # Of the curvature along a step, in one update.
@@ -11,26 +12,19 @@ CONDITION = 1e10
 FADING = 0.3
 
 
-class Curvature:
-    """`matrix` is in the user's units. For a large state, or when stated, it is just a diagonal."""
+class RecourseCurvature:
+    """A `matrix` in the user's units. For a large state, or when stated, it is just a diagonal."""
 
     def __init__(self, matrix: Floats) -> None:
         self.matrix = matrix
 
     @classmethod
-    def of(cls, diagonal: Floats) -> "Curvature":
+    def of(cls, diagonal: Floats) -> "RecourseCurvature":
         return cls(np.diag(diagonal) if len(diagonal) <= DENSE_SIZE else diagonal)
 
-    def along(self, step: Floats) -> float:
-        return float(step @ self._times(step))
-
-    def _times(self, step: Floats) -> Floats:
-        return self.matrix @ step if self.matrix.ndim == 2 else self.matrix * step
-
-    def learn(self, step: Floats, change: Floats, least: float = LEAST_CHANGE) -> None:
+    def learn(self, step: Floats, change: Floats, least: float) -> None:
         """A damped BFGS update: the subgradient changed by `change` over `step`."""
-        pushed = self._times(step)
-        old, seen = float(step @ pushed), float(step @ change)
+        old, seen = float(step @ product(self.matrix, step)), float(step @ change)
         if not old > 0:
             return
         new = min(max(seen, least * old), MOST_CHANGE * old)
@@ -39,15 +33,8 @@ class Curvature:
             return
         if new < old:
             # Stiffness met far away would otherwise linger in every direction but this one.
-            fading = max(new / old, FADING)
-            self.matrix, pushed, old = fading * self.matrix, fading * pushed, fading * old
-        if seen > new:
-            change = change * (new / seen)
-        elif seen < new < old:
-            change = pushed + (change - pushed) * ((old - new) / (old - seen))
-        elif seen < new:
-            change = change + pushed * ((new - seen) / old)
-        self.matrix = bfgs(self.matrix, step, change)
+            self.matrix = self.matrix * max(new / old, FADING)
+        self.matrix = damped_bfgs(self.matrix, step, change, new)
 
     def root(self, scale: Floats, factor: float = 1.0, ceiling: float = np.inf) -> Floats:
         """`R` with `R'R = factor * matrix`, whose scaled eigenvalues are held under `ceiling`."""

@@ -1,4 +1,4 @@
-"""The options of `sampled-sqp`."""
+"""What the user may choose in `sampled-sqp`."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,14 @@ from msplan.validation import MAX_OUTCOMES
 
 
 @dataclass(frozen=True)
-class Options:
-    """`sample_size` is the first or the fixed N, `noise_share` the eta of the adaptive rule, and
+class SampledSqpOptions:
+    """The options of `sampled-sqp`.
+
+    `sample_size` is the first or the fixed N, `noise_share` the eta of the adaptive rule, and
     `growth` the exponent of the schedule. `curvature` states alpha; it is estimated if None.
 
     `subproblem="linearised"` takes the steps of Algorithm 2, whose nu is `step_scale` and whose
-    first mu is `step_allowance`. `tolerance` is on the decrease still promised, and is relative.
+    first mu is `step_allowance`. `tolerance` is on the predicted reduction, and is relative.
     """
 
     sampling: Literal["adaptive", "scheduled", "fixed"] = "adaptive"
@@ -47,7 +49,7 @@ class Options:
         ):
             for name in names:
                 if (
-                    getattr(self, name) != getattr(Options, name)
+                    getattr(self, name) != getattr(SampledSqpOptions, name)
                     and getattr(self, option) != needed
                 ):
                     raise InputError(f"The option {name} applies only with {option}={needed}.")

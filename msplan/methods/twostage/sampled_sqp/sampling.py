@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from msplan.arrays import Bools, Floats
-from msplan.methods.twostage.common.oracle import Oracle, Rejection
+from msplan.methods.twostage.common.oracle import Oracle, RecourseFailure
 from msplan.methods.twostage.common.samples import Recourse, Sample
-from msplan.methods.twostage.sampled_sqp.options import Options
+from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
+from msplan.random_streams import Stream, generator
 
-STREAM = 21  # Keeps these random numbers apart from all others of the same seed.
 MOST_LINEAR, MOST_NONLINEAR = 100_000, 5_000
 LEAST_GROWTH = 4
 BLIND_GROWTH = 10  # When a sample shows no variance, and so no hint of the size that is needed.
 
 
-class Sampling:
-    """New draws for each step until `size` reaches `cap`; from then on, one final sample."""
+class SampleSchedule:
+    """The samples: new draws for each step until `size` reaches `cap`, and then a final one."""
 
-    def __init__(self, oracle: Oracle, options: Options, seed: int) -> None:
+    def __init__(self, oracle: Oracle, options: SampledSqpOptions, seed: int) -> None:
         self._oracle, self._options, self._seed = oracle, options, seed
         listed = len(oracle.every)
         usual = min(listed, MOST_LINEAR if oracle.is_compiled else MOST_NONLINEAR)
@@ -36,7 +36,7 @@ class Sampling:
     def sample(self, iteration: int) -> Sample:
         if self.is_final and self.cap == len(self._oracle.every):
             return self._oracle.every
-        rng = np.random.default_rng([self._seed, STREAM, 0 if self.is_final else iteration + 1])
+        rng = generator(self._seed, Stream.SAMPLED_SQP, 0 if self.is_final else iteration + 1)
         return self._oracle.draw(rng, self.size, fresh=self._fresh)
 
     def update(self, iteration: int, variance: float, signal: float) -> None:
@@ -57,7 +57,7 @@ class Sampling:
         self.size = math.ceil(min(wanted, self.cap))
 
 
-class Screen:
+class OutcomeScreen:
     """Spares costly solves of outcomes that the first stage does not affect, such as a contingency
     that does not bind. They keep their values until the next `review`."""
 
@@ -79,24 +79,24 @@ class Screen:
         """Once as many solves are spent as a review costs."""
         return not self.is_current and self._spent >= len(self._watched)
 
-    def attempt(self, passed: Floats, centre: Recourse) -> Recourse | Rejection:
+    def attempt(self, outgoing: Floats, centre: Recourse) -> Recourse | RecourseFailure:
         self._spent += int(self._watched.sum())
-        return self._solve(passed, centre, self._watched)
+        return self._solve(outgoing, centre, self._watched)
 
     def moved(self) -> None:
         self.is_current = bool(self._watched.all())
 
-    def review(self, passed: Floats, centre: Recourse) -> Recourse | Rejection:
-        found = self._solve(passed, centre, ~self._watched)
+    def review(self, outgoing: Floats, centre: Recourse) -> Recourse | RecourseFailure:
+        found = self._solve(outgoing, centre, ~self._watched)
         if isinstance(found, Recourse):
             self._watched |= self._matters(found)
             self.is_current, self._spent = True, 0
         return found
 
-    def _solve(self, passed: Floats, old: Recourse, chosen: Bools) -> Recourse | Rejection:
+    def _solve(self, outgoing: Floats, old: Recourse, chosen: Bools) -> Recourse | RecourseFailure:
         rows = np.flatnonzero(chosen)
-        found = self._oracle.attempt(passed, old.sample.take(rows))
-        if isinstance(found, Rejection):
+        found = self._oracle.attempt(outgoing, old.sample.take(rows))
+        if isinstance(found, RecourseFailure):
             return found
         values, gradients = old.values.copy(), old.gradients.copy()
         values[rows], gradients[rows] = found.values, found.gradients

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats, Ints
+from msplan.core.gap import relative_gap
 from msplan.errors import InputError, ModelError, SolverError
 from msplan.lowering.program import Program
 
@@ -39,24 +40,24 @@ class Composite:
 
 
 @dataclass(frozen=True)
-class Cut:
-    """`f(x) >= height + slope @ x + |root @ (x - origin)|^2 / 2`, with the search's origin.
+class QuadraticCut:
+    """`f(x) >= intercept + slope @ x + |root @ (x - origin)|^2 / 2`, with the incumbent's origin.
 
     All cuts share their last term, so a maximum of cuts needs only linear rows.
     """
 
     slope: Floats
-    height: float
+    intercept: float
 
-    def mixed(self, other: "Cut", share: float) -> "Cut":
+    def mixed(self, other: "QuadraticCut", share: float) -> "QuadraticCut":
         """This cut with `share` of the other."""
-        return Cut(
+        return QuadraticCut(
             (1 - share) * self.slope + share * other.slope,
-            (1 - share) * self.height + share * other.height,
+            (1 - share) * self.intercept + share * other.intercept,
         )
 
 
-class Search:
+class Incumbent:
     """The best point so far, and the best proven bound. `start` is feasible."""
 
     def __init__(self, problem: Composite, start: Floats) -> None:
@@ -68,13 +69,13 @@ class Search:
         self.value = np.inf
         self.bound = -np.inf
         self.calls = 0
-        self._witnesses: dict[str, _Visit] = {}
+        self._visits: dict[str, _Visit] = {}
 
     @property
     def gap(self) -> float:
-        return max(self.value - self.bound, 0.0) / max(1.0, abs(self.value))
+        return relative_gap(self.bound, self.value)
 
-    def visit(self, point: Floats) -> Cut:
+    def visit(self, point: Floats) -> QuadraticCut:
         """Calls the oracle, and gives the cut that touches f there, or else just short of there.
 
         A model's minimum is often on a bound, where a log or a root has no slope.
@@ -86,26 +87,26 @@ class Search:
                 raise
             return self._visit(point + SHORT_OF * (self.point - point))
 
-    def _visit(self, point: Floats) -> Cut:
+    def _visit(self, point: Floats) -> QuadraticCut:
         problem, x = self.problem, point[self.problem.columns]
         value, subgradient = problem.oracle(x.copy())
         self.calls += 1
-        bend = problem.root @ (x - self.origin)
-        slope, rest = subgradient - bend @ problem.root, value - bend @ bend / 2
-        cut = Cut(slope, rest - slope @ x)
-        size = 1 + abs(value) + bend @ bend + np.abs(slope) @ np.abs(x)
+        image = problem.root @ (x - self.origin)
+        slope, rest = subgradient - image @ problem.root, value - image @ image / 2
+        cut = QuadraticCut(slope, rest - slope @ x)
+        size = 1 + abs(value) + image @ image + np.abs(slope) @ np.abs(x)
         visit = _Visit(x, rest, size, cut)
-        for other in self._witnesses.values():
+        for other in self._visits.values():
             _check_below(visit, other)
             _check_below(other, visit)
-        self._witnesses["last"] = visit
+        self._visits["last"] = visit
         total = value + problem.simple.objective(point)
         if total < self.value:
-            self.point, self.value, self._witnesses["best"] = point, total, visit
+            self.point, self.value, self._visits["best"] = point, total, visit
         return cut
 
     def prove(self, bound: float) -> None:
-        if bound > self.value + CONTRADICTION * (self._witnesses["best"].size + abs(self.value)):
+        if bound > self.value + CONTRADICTION * (self._visits["best"].size + abs(self.value)):
             raise _contradiction(bound - self.value)
         self.bound = min(max(self.bound, bound), self.value)
 
@@ -114,12 +115,12 @@ class _Visit(NamedTuple):
     x: Floats
     rest: float  # The value of f, less the cuts' shared term.
     size: float
-    cut: Cut
+    cut: QuadraticCut
 
 
 def _check_below(cut_at: _Visit, value_at: _Visit) -> None:
     cut, x = cut_at.cut, value_at.x
-    excess = cut.height + cut.slope @ x - value_at.rest
+    excess = cut.intercept + cut.slope @ x - value_at.rest
     if excess > CONTRADICTION * (cut_at.size + value_at.size + np.abs(cut.slope) @ np.abs(x)):
         raise _contradiction(float(excess))
 

@@ -3,67 +3,92 @@
 Qiu and Kungurtsev, arXiv 2302.07947: Algorithm 1 on exact values, Algorithm 2 on sampled ones.
 """
 
-from dataclasses import asdict
-from typing import Any
-
 import numpy as np
 
-from msplan.core.method import Job, Result
+from msplan.arrays import Floats
+from msplan.core.method import Method, Result
+from msplan.lowering.model import LoweredModel
 from msplan.lowering.starts import inside
-from msplan.methods.twostage.common.first_stage import FirstStage
-from msplan.methods.twostage.common.kkt_search import (
+from msplan.methods.twostage.common import first_stage
+from msplan.methods.twostage.common.kkt import (
     MOST_ESCAPES,
     MOST_IDLE,
     KktSearch,
     undefined_start,
 )
-from msplan.methods.twostage.common.runaway import check_bounded
+from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.samples import Recourse
-from msplan.methods.twostage.common.starting import scouted
-from msplan.methods.twostage.robust_sqp.feasibility import MOST_STUCK, Feasibility, Relaxation
+from msplan.methods.twostage.common.search import Row
+from msplan.methods.twostage.common.unbounded import check_bounded
+from msplan.methods.twostage.robust_sqp.feasibility import MOST_STUCK, FeasibilityPhase, Relaxation
 from msplan.methods.twostage.robust_sqp.merit import Merit
-from msplan.methods.twostage.robust_sqp.objective import INCOMPLETE, Objective
-from msplan.methods.twostage.robust_sqp.options import Options
-from msplan.methods.twostage.robust_sqp.sampling import Sampling, change_variance, gradient_error
+from msplan.methods.twostage.robust_sqp.objective import INCOMPLETE, SampledObjective
+from msplan.methods.twostage.robust_sqp.options import RobustSqpOptions
+from msplan.methods.twostage.robust_sqp.sampling import (
+    AdaptiveSampling,
+    change_variance,
+    gradient_error,
+)
 from msplan.methods.twostage.robust_sqp.subproblems import (
-    Constraints,
     Linearisation,
-    Step,
+    RobustStep,
+    WeightedRows,
     shortest_step,
 )
+from msplan.random_streams import Stream, generator
 
 SUFFICIENT = 0.1  # The paper's theta.
 GROWTH = 2.0  # The paper's gamma.
 MOST_HALVINGS = 30
+MOST_VARIABLES = 2000  # The quasi-Newton matrix is dense.
 LEEWAY = 1000  # Tolerances within which a point is a solution, once rounding stops all progress.
 
 
-class RobustSearch(KktSearch):
-    """`step_size` is the alpha that Algorithm 2 carries from one iteration to the next."""
+class RobustSqp(KktSearch):
+    """Algorithms 1 and 2. `step_size` is the alpha that the second carries between iterations."""
 
-    def __init__(self, job: Job, options: Options) -> None:
-        super().__init__(job)
-        self.first = first = FirstStage(job.model)
-        self.objective = Objective(job, first)
+    options: RobustSqpOptions
+    SAVED = (
+        "step_size",
+        "escapes",
+        "least_violated",
+        "stall",
+        "merit",
+        "sampling",
+        "feasibility",
+        "objective",
+    )
+
+    def set_up(self, memory: Memory) -> None:
+        job, options, first = self.job, self.options, self.first
+        self.objective = SampledObjective(job, first)
         oracle = self.objective.oracle
         self.tolerance = options.tolerance or (1e-8 if oracle.is_compiled else 1e-6)
-        start, first.scale = scouted(first, oracle, job)
+        self.choose_start(oracle)
         # A state on its bound may leave the second stage no interior, and Ipopt wild multipliers.
-        start = start if oracle.is_compiled else inside(start, first.lower, first.upper)
-        self.at = Linearisation(Constraints(first, start, self.objective.walls.rows), start)
+        start = self.start if oracle.is_compiled else inside(self.start, first.lower, first.upper)
+        self.at = Linearisation(
+            WeightedRows(first, start, self.objective.feasibility_cuts.cuts), start
+        )
         if not self.at.is_defined:
             raise undefined_start(first.stage.definition)
-        self.sampling = Sampling(oracle, options, job.stops_itself, self.generator(2))
-        self.feasibility = Feasibility(self.tolerance, job.solver)
+        self.sampling = AdaptiveSampling(
+            oracle, options, job.stops_itself, generator(job.seed, Stream.KKT_SEARCH, 2)
+        )
+        self.feasibility = FeasibilityPhase(self.tolerance, job.solver)
         self.merit, self.step_size = Merit(), 1.0
         self.escapes, self.least_violated = 0, self.at.point
         self.residual: float | None = None
         self._known: Recourse | None = None  # The latest at `at`, on whichever sample.
+        if memory:
+            self.recall(memory)
+            self.at = Linearisation(self.at.constraints, memory["point"])
 
-    def iterate(self) -> dict[str, float | None]:
-        rng, is_exact = self.generator(1, self.job.monitor.iteration), self.sampling.is_over
+    def iterate(self) -> Row:
+        rng = generator(self.job.seed, Stream.KKT_SEARCH, 1, self.job.monitor.iteration)
+        is_exact = self.sampling.is_over
         self._known = here = self._on_final_sample() if is_exact else self._estimate(rng)
-        self._take_in_walls()
+        self._add_feasibility_cuts()
         relaxation = self.feasibility.relax(self.at, must_move=here is None)
         if here is None:
             step_size = self._approach()
@@ -71,13 +96,13 @@ class RobustSearch(KktSearch):
             step_size = self._backtrack(here, relaxation)
         else:
             step_size = self._try_one_step(here, relaxation, rng)
-        is_solved = self.verdict == "solved"
-        if here and is_solved and self.objective.drop_local_walls(self.at, here, self.tolerance):
-            self.verdict, self.idle = None, 0
+        is_solved = self.termination_status == self.solved
+        if here and is_solved and self.objective.drop_local_cuts(self.at, here, self.tolerance):
+            self.termination_status, self.stall.idle = None, 0
         if self.at.is_feasible(self.tolerance):
-            check_bounded(self.at.point, self.first.stage.column_names())
-        elif self.feasibility.stuck >= (1 if self.verdict else MOST_STUCK):
-            self._step_aside()
+            check_bounded(self.at.point, self.first.stage.column_names)
+        elif self.feasibility.stuck >= (1 if self.termination_status else MOST_STUCK):
+            self._escape_saddle()
         return {
             "objective": self.at.cost + self._known.mean if self._known else None,
             "violation": float(self.at.excess.max(initial=0.0)),
@@ -97,31 +122,31 @@ class RobustSearch(KktSearch):
                 if not (step := self._direction(here, relaxation)):
                     break
                 if self._is_solved(self.residual):
-                    self.verdict = "solved"
+                    self.termination_status = self.solved
                     return 0.0
             self._attempt(here, step, float(step_size), relaxation)
             if self.at is not start:
                 taken = float(step_size)
                 break
-            if self._has_new_walls() or self.job.monitor.must_stop():
+            if self._has_new_cuts():
                 return 0.0
-        self._judge_progress(start, here, relaxation, has_stepped=taken > 0)
+        self._check_progress(start, here, relaxation, has_stepped=taken > 0)
         return taken
 
-    def _judge_progress(
+    def _check_progress(
         self, start: Linearisation, here: Recourse, relaxation: Relaxation, *, has_stepped: bool
     ) -> None:
         objective = self.objective
-        fall = self.merit(start, here) - self.merit(self.at, self._known or here)
-        has_ended = self.is_idling(
-            self.residual or np.inf, fall > 10 * objective.rounding(start, here)
+        actual_reduction = self.merit(start, here) - self.merit(self.at, self._known or here)
+        has_ended = self.has_stalled(
+            self.residual or np.inf, actual_reduction > 10 * objective.rounding(start, here)
         )
-        if not has_stepped or (self.idle and self.idle % (MOST_IDLE // 2) == 0):
+        if not has_stepped or (self.stall.idle and self.stall.idle % (MOST_IDLE // 2) == 0):
             objective.forget_curvature()
         if has_ended:
             step = objective.direction(start, here, relaxation.level)
             close = objective.residual(start, here, step, is_lenient=True) if step else None
-            self.verdict = "solved" if self._is_solved(close, LEEWAY) else "stalled"
+            self.termination_status = self.solved if self._is_solved(close, LEEWAY) else "stalled"
 
     def _try_one_step(
         self, here: Recourse, relaxation: Relaxation, rng: np.random.Generator
@@ -137,17 +162,20 @@ class RobustSearch(KktSearch):
         # Noise is measured by what it does to the step, so directions that rows fix do not count.
         error = self.first.spread(gradient_error(here, rng))
         other = objective.direction(start, here, relaxation.level, error=error) or step
-        noise = float((other.direction - step.direction) @ (other.pull - step.pull))
-        ratios = [noise / max(step_size**2 * step.bend, 1e-300)]
+        noise = float(
+            (other.direction - step.direction)
+            @ (other.hessian_times_step - step.hessian_times_step)
+        )
+        ratios = [noise / max(step_size**2 * step.curvature, 1e-300)]
         if after := self._attempt(before, step, step_size, relaxation):
-            promised = step_size * self.merit.promised(step, relaxation)
-            ratios.append(change_variance(before, after) / max(promised**2, 1e-300))
+            predicted_reduction = step_size * self.merit.predicted_reduction(step, relaxation)
+            ratios.append(change_variance(before, after) / max(predicted_reduction**2, 1e-300))
         self.sampling.adapt(*ratios, np.inf if self._is_solved(self.residual) else 0.0)
         is_taken = self.at is not start
         self.step_size = min(step_size * GROWTH, 1.0) if is_taken else max(step_size / GROWTH, 1e-9)
-        return step_size * is_taken
+        return step_size if is_taken else 0.0
 
-    def _direction(self, here: Recourse, relaxation: Relaxation) -> Step | None:
+    def _direction(self, here: Recourse, relaxation: Relaxation) -> RobustStep | None:
         """The QP's step, with the penalty raised if need be to make it one of descent."""
         step = self.objective.direction(self.at, here, relaxation.level)
         self.residual = self.objective.residual(self.at, here, step) if step else None
@@ -159,20 +187,24 @@ class RobustSearch(KktSearch):
         return step
 
     def _attempt(
-        self, here: Recourse, step: Step, step_size: float, relaxation: Relaxation
+        self, here: Recourse, step: RobustStep, step_size: float, relaxation: Relaxation
     ) -> Recourse | None:
         """Move if the merit falls by enough. Gives the recourse at the point tried."""
-        at, objective, promised = self.at, self.objective, self.merit.promised(step, relaxation)
+        at, objective, predicted_reduction = (
+            self.at,
+            self.objective,
+            self.merit.predicted_reduction(step, relaxation),
+        )
         trial = at.moved(step_size * step.direction)
         expected = at.violation - step_size * relaxation.gain
         overshoot = self.merit.penalty * (trial.violation - expected)
-        if trial.is_defined and overshoot > step_size * promised / 4:
+        if trial.is_defined and overshoot > step_size * predicted_reduction / 4:
             # A second-order correction, lest curved rows cut every step short.
             back = shortest_step(trial, expected, self.job.solver)
             if back and back.length < step_size * step.length:
                 trial = min(trial, trial.moved(back.direction), key=lambda to: to.violation)
-        there = objective.evaluate(trial, here.sample, at.passed) if trial.is_defined else None
-        wanted = SUFFICIENT * step_size * promised - objective.rounding(at, here)
+        there = objective.evaluate(trial, here.sample, at.outgoing) if trial.is_defined else None
+        wanted = SUFFICIENT * step_size * predicted_reduction - objective.rounding(at, here)
         if there and self.merit(at, here) - self.merit(trial, there) >= wanted:
             objective.learn_from_success(at, here, trial, there, step)
             self.at, self._known = trial, there
@@ -181,14 +213,14 @@ class RobustSearch(KktSearch):
         return there
 
     def _approach(self) -> float:
-        """The second stage has no solution here: head for the rows and walls alone."""
+        """The second stage has no solution here: head for the rows and feasibility cuts."""
         closer = self.feasibility.closer
         if closer is None and self.at.is_feasible(LEEWAY * self.tolerance):
             raise self.objective.failure_report()
         self.at = closer or self.at
         return float(closer is not None)
 
-    def _step_aside(self) -> None:
+    def _escape_saddle(self) -> None:
         """A stationary violation may be at a peak or a saddle: try nearby before giving up."""
         at, least = self.at, self.at.moved(self.least_violated - self.at.point)
         if at.is_feasible(LEEWAY * self.tolerance):
@@ -197,11 +229,15 @@ class RobustSearch(KktSearch):
             self.least_violated, self.escapes, least = at.point, 0, at
         self.escapes, self._known = self.escapes + 1, None
         if self.escapes > MOST_ESCAPES or self.first.is_convex:
-            self.at, self.verdict = least, "infeasible"
+            self.at, self.termination_status = least, "infeasible"
             return
-        aside = at.moved(self.nudge(self.escapes, at.scale))
-        self.at, self.verdict, self.idle = aside if aside.is_defined else at, None, 0
-        self.feasibility = Feasibility(self.tolerance, self.job.solver)
+
+        def move(step: Floats) -> Linearisation | None:
+            return moved if (moved := at.moved(step)).is_defined else None
+
+        self.at = self.escape(self.escapes, move, at.scale) or at
+        self.termination_status, self.stall.idle = None, 0
+        self.feasibility = FeasibilityPhase(self.tolerance, self.job.solver)
         self.merit, self.step_size = Merit(), 1.0
         self.objective.forget_curvature()
 
@@ -217,55 +253,62 @@ class RobustSearch(KktSearch):
         is_known = self._known is not None and self._known.sample is sample
         return self._known if is_known else self.objective.evaluate(self.at, sample)
 
-    def _take_in_walls(self) -> None:
-        if self._has_new_walls():
-            walled = Constraints(self.first, self.at.constraints.start, self.objective.walls.rows)
-            self.at = Linearisation(walled, self.at.point)
+    def _add_feasibility_cuts(self) -> None:
+        if self._has_new_cuts():
+            constraints = WeightedRows(
+                self.first, self.at.constraints.start, self.objective.feasibility_cuts.cuts
+            )
+            self.at = Linearisation(constraints, self.at.point)
 
-    def _has_new_walls(self) -> bool:
-        return len(self.objective.walls.rows) != len(self.at.constraints.normals)
+    def _has_new_cuts(self) -> bool:
+        return len(self.objective.feasibility_cuts.rows) != len(self.at.constraints.normals)
 
     def _is_solved(self, residual: float | None, leeway: float = 1) -> bool:
         tolerance = leeway * self.tolerance
         return residual is not None and residual <= tolerance and self.at.is_feasible(tolerance)
 
-    def findings(self, is_final: bool) -> Result:
-        """At the end, measured on all the model's outcomes, whatever sample led there."""
-        at, first, oracle, known = self.at, self.first, self.objective.oracle, self._known
-        result = Result(decision=first.decision(at.point))
-        if is_final and (known is None or known.sample is not oracle.every):
-            known = self.objective.evaluate(at, oracle.every)
-        result.details = {"stationarity": None, "recourse_solves": oracle.solves}
-        if known is not None and known.sample is oracle.every:
-            result.details = first.details(
-                at.point, self.objective.subgradient(at, known), oracle.solves
-            )
-            is_feasible = at.is_feasible(LEEWAY * self.tolerance)
-            result.objective = at.cost + known.mean if is_feasible else None
-        result.details["violation"] = float(at.excess.max(initial=0.0))
-        if self.verdict == "stalled" and not self.objective.is_walled:
+    def snapshot(self) -> Result:
+        at, oracle, known = self.at, self.objective.oracle, self._known
+        details = {"stationarity": None, "violation": float(at.excess.max(initial=0.0))}
+        result = Result(decision=self.first.decision(at.point))
+        result.details = details | {"recourse_solves": oracle.solves}
+        if known and known.sample is oracle.every and at.is_feasible(LEEWAY * self.tolerance):
+            result.objective = at.cost + known.mean
+        return result
+
+    def conclude(self, result: Result) -> None:
+        """Measures the decision on all the model's outcomes, whatever sample led there."""
+        at, oracle = self.at, self.objective.oracle
+        if self._known is None or self._known.sample is not oracle.every:
+            self._known = self.objective.evaluate(at, oracle.every)
+        result.objective, result.details["recourse_solves"] = (
+            self.snapshot().objective,
+            oracle.solves,
+        )
+        if self._known:
+            subgradient = self.objective.subgradient(at, self._known)
+            result.details["stationarity"] = self.first.stationarity(at.point, subgradient)
+        if self.termination_status == "stalled" and not self.objective.is_cut_off:
             result.notes.append(INCOMPLETE)
-        if self.verdict == "solved" and self.sampling.final is not oracle.every:
+        if self.termination_status == self.solved and self.sampling.final is not oracle.every:
             result.notes.append(
                 f"The decision solves a sample of {self.sampling.most:,} draws. Its objective and "
                 f"stationarity are measured on the model's {len(oracle.every):,} outcomes."
             )
-        return result
+        super().conclude(result)
 
     def violated_rows(self) -> list[tuple[str, float]]:
-        return self.feasibility.blamed(self.at)
+        return self.feasibility.conflicting_rows(self.at)
 
-    def memory(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("step_size", "escapes", "least_violated")}
-        own |= asdict(self.merit) | {"point": self.at.point}
-        return own | self.sampling.memory() | self.feasibility.memory() | self.objective.memory()
+    def memory(self) -> Memory:
+        return super().memory() | {"point": self.at.point}
 
-    def recall(self, memory: dict[str, Any]) -> None:
-        self.step_size, self.merit = (
-            memory["step_size"],
-            Merit(memory["penalty"], memory["easings"]),
-        )
-        self.escapes, self.least_violated = memory["escapes"], memory["least_violated"]
-        self.at = Linearisation(self.at.constraints, memory["point"])
-        for part in (self.sampling, self.feasibility, self.objective):
-            part.recall(memory)
+
+def refusal(model: LoweredModel, options: RobustSqpOptions) -> str | None:
+    first = model.definition.stages[model.graph.root[0][0]]
+    if not 0 < sum(block.size for block in first.variables) <= MOST_VARIABLES:
+        return f"it needs from 1 to {MOST_VARIABLES:,} first-stage variables"
+    return first_stage.refusal(model)
+
+
+METHOD = Method(RobustSqpOptions, refusal, RobustSqp.train)

@@ -1,0 +1,133 @@
+"""The loop that runs every two-stage method: set up or resume, iterate, stop, and report."""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msplan import deadline
+from msplan.core.method import Job, Result
+from msplan.deadline import Stopped
+from msplan.methods.twostage.common.first_stage import FirstStage
+from msplan.methods.twostage.common.memory import Memory, Resumable
+from msplan.methods.twostage.common.oracle import Oracle
+from msplan.methods.twostage.common.starting import starting_point
+
+Row = dict[str, float | None]
+CUT_SHORT = ("time_limit", "interrupted")
+
+
+@dataclass
+class StallCounter(Resumable):
+    """A count of the `idle` iterations since the last progress, which reached `reference`."""
+
+    patience: int
+    idle: int = 0
+    reference: float = np.inf
+    SAVED = ("idle", "reference")
+
+    def has_stalled(self, value: float, *, is_progress: bool) -> bool:
+        self.idle, self.reference = (0, value) if is_progress else (self.idle + 1, self.reference)
+        return self.idle >= self.patience
+
+
+class Search(Resumable, ABC):
+    """One run of a two-stage method. It goes on until `iterate` sets `termination_status`.
+
+    Any solve may raise `Stopped`, so a method changes its point and that point's value together.
+    `start` is the plan to fall back on if that happens in `set_up`.
+    """
+
+    most_iterations: float = 5000  # Unless the user says how many: no run goes on for ever.
+
+    def __init__(self, job: Job, options: Any) -> None:
+        self.job, self.options = job, options
+        self.first = FirstStage(job.model)
+        self.start = self.first.start
+        self.termination_status: str | None = None
+
+    @abstractmethod
+    def set_up(self, memory: Memory) -> None:
+        """Get ready for the first iteration. `memory` is empty unless the run is resumed."""
+
+    @abstractmethod
+    def iterate(self) -> Row:
+        """One iteration, and its row of the log."""
+
+    @abstractmethod
+    def snapshot(self) -> Result:
+        """The plan so far and what is known of it. This solves nothing."""
+
+    @abstractmethod
+    def conclude(self, result: Result) -> None:
+        """Add the final evaluation and the notes to the last snapshot."""
+
+    def repeated(self, row: Row) -> Row:
+        """The log's row for an iteration that was asked for after the search had ended."""
+        return row | {name: 0.0 for name in ("step", "step_size") if name in row}
+
+    def choose_start(self, oracle: Oracle) -> None:
+        self.start, self.first.scale = starting_point(self.first, oracle, self.job)
+
+    @classmethod
+    def train(cls, job: Job, options: Any) -> Result:
+        """For `Method.train`."""
+        search, saved = cls(job, options), job.resumed.memory if job.resumed else {}
+        with np.errstate(all="ignore"):
+            try:
+                search.set_up({key: x.copy() if x.ndim else x.item() for key, x in saved.items()})
+            except Stopped as stop:
+                return replace(search._unstarted_result(), status=stop.reason)
+            return search._final_result(search._run())
+
+    def _run(self) -> str:
+        """Iterates, and gives the reason for stopping."""
+        job, row = self.job, Row()
+        stop = job.monitor.must_stop()
+        while not (status := self._final_status() or stop):
+            try:
+                row = self.repeated(row) if self.termination_status else self.iterate()
+            except Stopped as stopped:
+                return stopped.reason
+            stop = job.monitor.record(self._checkpoint, **row)
+            if job.iterations is None and job.monitor.iteration >= self.most_iterations:
+                self.termination_status = self.termination_status or "stalled"
+        return status
+
+    def _final_status(self) -> str | None:
+        may_end = self.job.stops_itself or self.termination_status == "infeasible"
+        return self.termination_status if may_end else None
+
+    def _checkpoint(self) -> Result:
+        memory = {key: np.array(value) for key, value in self.memory().items()}
+        return replace(self.snapshot(), memory=memory)
+
+    def _final_result(self, status: str) -> Result:
+        result = replace(self._checkpoint(), status=status)
+        try:
+            with deadline.grace():
+                self.conclude(result)
+        except Stopped as stop:
+            result.status = stop.reason
+            result.notes.append("Training stopped before its final evaluation was done.")
+        return self._with_violation_noted(result) if result.status in CUT_SHORT else result
+
+    def _unstarted_result(self) -> Result:
+        if self.job.resumed and self.job.resumed.memory:
+            return self.job.resumed
+        with deadline.grace(), suppress(Stopped):
+            self.start = self.first.projected(self.start, self.job.solver)
+        note = "Training stopped before its first iteration, so the plan is its starting point."
+        result = Result(decision=self.first.decision(self.start), notes=[note])
+        return self._with_violation_noted(result)
+
+    def _with_violation_noted(self, result: Result) -> Result:
+        assert result.decision is not None
+        if not self.first.is_feasible(point := self.first.point(result.decision)):
+            result.notes.append(
+                f"The plan misses a first-stage constraint by {self.first.violation(point):.4g}. "
+                "Train for longer, or give a start= that meets the constraints."
+            )
+        return result
