@@ -5,6 +5,7 @@ plus half the penalty for imbalance and overload now, plus half its mean over th
 The bundled grid is made up; `grid` may name a MATPOWER file or a Challenge 1 folder.
 """
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,10 @@ from scipy.sparse.csgraph import connected_components
 import msplan as ms
 
 DATA = Path(__file__).parents[1] / "scenarios" / "scacopf"
-PENALTY = 1000.0  # A slack of s MW costs PENALTY * (s + s^2).
+PENALTY = 1000.0  # The published model's: a slack of s MW costs PENALTY * (s + s^2).
+# A plain optimal power flow's price for slack, over its dearest unit's. Congestion can lift a
+# bus's price to hundreds of times that unit's, and slack must still be the last resort.
+LAST_RESORT = 1e4
 WIDEST_ANGLE = 4 * np.pi
 
 
@@ -26,6 +30,7 @@ def build(
     smoothing: float = 1000.0,
     switched_shunts: bool = True,
     current_limits: bool | None = None,
+    penalty: float | None = None,
 ) -> ms.Model:
     """`contingencies` keeps that many, spread evenly over the list; 0 gives a plain optimal power
     flow. After one, a unit may move by its ramp limit, or where the file has none, by the share
@@ -33,9 +38,14 @@ def build(
 
     With `current_limits`, a Challenge 1 line's rating scales with its voltage. By default it does,
     except in a plain optimal power flow, where the custom is to limit MVA.
+
+    `penalty` replaces PENALTY. A plain optimal power flow uses slack only as a last
+    resort, and gives the total as `slack_mw`.
     """
     if (contingencies or 0) < 0 or not ramp >= 0 or not smoothing > 0:
         raise ms.InputError("contingencies and ramp must be at least 0, and smoothing positive.")
+    if penalty is not None and not 0 < penalty < np.inf:
+        raise ms.InputError(f"penalty must be a positive number, not {penalty}.")
     network = ms.read_grid(grid or DATA / "two_coasts.m")
     units, base = network.generators, network.base_mva
     outages = list(network.contingencies.values())
@@ -44,13 +54,16 @@ def build(
     network.branches["rates_current"] &= bool(outages) if current_limits is None else current_limits
 
     model = ms.Model(2 if outages else 1)
-    now = model.stages[0]
+    now, price = model.stages[0], slack_price(network, penalty, is_plain=not outages)
+    total = None if outages else now.variable("slack_mw")
     dispatch = now.state("dispatch", units.index, lower=units.p_min, upper=units.p_max).outgoing
     intact = {name: rows[0] for name, rows in topology(network, [[]]).items()}
     intact["running"] = np.ones(len(units))
-    penalty = operate(now, network, dispatch, intact, switched_shunts, emergency=False)
-    now.minimize(generation_cost(now, network, dispatch) + penalty / 2)
-    if not outages:
+    slacks = operate(now, network, dispatch, intact, switched_shunts, emergency=False)
+    paid = slack_cost(slacks, base, price) if total is None else price * total
+    now.minimize(generation_cost(now, network, dispatch) + paid / 2)
+    if total is not None:
+        now.constrain(total == base * sum(slack.sum() for slack in slacks), name="total_slack")
         return model
 
     after = model.stages[1]
@@ -71,9 +84,32 @@ def build(
     )
     moved = base * after.variable("moved_pu", units.index, lower=-reach, upper=reach)
     beyond = output - moved - after.state("dispatch", units.index).incoming
-    penalty = operate(after, network, output, left, switched_shunts, emergency=True)
-    after.minimize((penalty + smoothing * (running * beyond**2).sum()) / 2)
+    slacks = operate(after, network, output, left, switched_shunts, emergency=True)
+    after.minimize((slack_cost(slacks, base, price) + smoothing * (running * beyond**2).sum()) / 2)
     return model
+
+
+def slack_price(network: ms.Grid, given: float | None, *, is_plain: bool) -> float:
+    """Warns where shedding load would be cheaper than running a unit."""
+    units, lines = network.generators, network.cost_lines
+    marginal = np.zeros(len(units))
+    for degree in range(1, units.filter(like="cost_").shape[1]):
+        rates = degree * units[f"cost_{degree}"] * units.p_max.clip(upper=1e4) ** (degree - 1)
+        marginal += rates.to_numpy()
+    dearest = marginal.max(initial=0.0) + lines.slope.to_numpy(float).max(initial=0.0)
+    price = given or (max(LAST_RESORT * dearest, PENALTY) if is_plain else PENALTY)
+    if price / 2 < dearest:
+        warnings.warn(
+            f"A MW of slack costs {price / 2:,.6g}, and a unit's MW up to {dearest:,.6g}, so the "
+            f"plan may shed load that it could serve. Set penalty above {2 * dearest:,.6g}.",
+            ms.ModelWarning,
+            stacklevel=2,
+        )
+    return price
+
+
+def slack_cost(slacks: list[ms.Expression], base: float, price: float) -> Any:
+    return price * sum(base * slack.sum() + base**2 * ms.sum_squares(slack) for slack in slacks)
 
 
 def generation_cost(stage: ms.Stage, network: ms.Grid, dispatch: ms.Expression) -> Any:
@@ -123,8 +159,8 @@ def operate(
     switched_shunts: bool,
     *,
     emergency: bool,
-) -> Any:
-    """Adds the AC power flow with its limits, per unit, and returns the penalty on its slacks."""
+) -> list[ms.Expression]:
+    """Adds the AC power flow with its limits, per unit, and returns its slacks."""
     buses, units, branches = network.buses, network.generators, network.branches
     base, prefix = network.base_mva, "emergency_" if emergency else ""
     swing = WIDEST_ANGLE * left["swings"]
@@ -177,7 +213,7 @@ def operate(
         deficit = stage.variable(f"{name}_deficit_pu", buses.index, lower=0)
         stage.constrain(balance == surplus - deficit, name=f"{name}_balance")
         slacks += [surplus, deficit]
-    return PENALTY * sum(base * slack.sum() + base**2 * ms.sum_squares(slack) for slack in slacks)
+    return slacks
 
 
 def branch_flows(branches: Any, voltages: list[Any], apart: Any, closed: Any) -> list[tuple]:

@@ -55,3 +55,34 @@ def test_contingencies_bind_on_the_bundled_grid():
     unsecured = whole(scacopf(contingencies=0)).first_stage["dispatch"]
     assert abs(policy.first_stage["dispatch"] - unsecured).max() > 100
     assert ms.simulate(policy, exact=True).mean == pytest.approx(policy.objective, rel=5e-3)
+
+
+def dear_unit(folder, load=80, rating=120):
+    """Made up: one unit of 200 MW at 2,000 a MWh, and a lossless line to the load."""
+    text = f"""mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 230 1 1.1 0.9; 2 1 {load} 20 0 0 1 1 0 230 1 1.1 0.9];
+mpc.gen = [1 0 0 90 -90 1 100 1 200 0];
+mpc.branch = [1 2 0 0.1 0 {rating} {rating} {rating} 0 0 1];
+mpc.gencost = [2 0 0 3 0 2000 0];
+"""
+    return str(write(folder, {"three.m": text}))
+
+
+@pytest.mark.filterwarnings("error::msplan.ModelWarning")
+def test_a_dear_unit_is_run_and_no_load_is_shed(tmp_path):
+    policy = ms.train(scacopf(dear_unit(tmp_path), 0))
+    assert policy.objective == pytest.approx(80 * 2000, rel=1e-8)
+    assert policy.first_stage["slack_mw"] == pytest.approx(0, abs=1e-6)
+
+
+def test_slack_that_cannot_be_avoided_is_reported(tmp_path):
+    policy = ms.train(scacopf(dear_unit(tmp_path, load=203, rating=0), 0))
+    assert policy.first_stage["slack_mw"] == pytest.approx(3, abs=1e-5)
+
+
+def test_a_penalty_below_a_units_cost_is_warned_of(tmp_path):
+    with pytest.warns(ms.ModelWarning, match="may shed load.*above 4,000"):
+        scacopf(dear_unit(tmp_path))
+    with pytest.warns(ms.ModelWarning, match="may shed load"):
+        policy = ms.train(scacopf(dear_unit(tmp_path), 0, penalty=1000))
+    assert policy.first_stage["dispatch"] < 79 and policy.first_stage["slack_mw"] > 1

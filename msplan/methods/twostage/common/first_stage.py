@@ -145,8 +145,6 @@ class FirstStage:
 
     def projected(self, point: Floats, solver: str) -> Floats:
         """The nearest feasible point, or `point` itself if none is found."""
-        if self.is_feasible(point):
-            return point
         program = without_cost(self.local_program)[0]
         program = program.with_squares(sparse.diags_array(1 / self.scale), np.ones(len(point)))
         solution = solve_once(replace(program, offset=-point / self.scale), solver)

@@ -1,20 +1,21 @@
 """What `robust-sqp` and `filter-sqp` share: how a search for a KKT point ends."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from msplan.arrays import Floats
 from msplan.core.method import ANOTHER_START, Job, Result
 from msplan.errors import InputError, ModelError, mistake
-from msplan.methods.twostage.common.saddles import Point, escape_saddle
+from msplan.methods.twostage.common.saddles import escape_saddle
 from msplan.methods.twostage.common.search import Search, StallCounter
+from msplan.methods.twostage.common.unbounded import MOST_NAMED
 from msplan.model.definition import StageDefinition
 from msplan.random_streams import Stream, generator
 
 MOST_IDLE = 8
 MOST_ESCAPES = 3
-MOST_NAMED = 8
+
+Point = TypeVar("Point", bound=Any)  # A method's own, with `scale`, `moved` and `is_defined`.
 
 
 class KktSearch(Search):
@@ -46,12 +47,14 @@ class KktSearch(Search):
         is_progress = has_moved or residual < self.stall.reference / 2
         return self.stall.has_stalled(residual, is_progress=is_progress)
 
-    def escape(
-        self, attempt: int, move: Callable[[Floats], Point | None], scale: Floats, drift: Any = 0.0
-    ) -> Point | None:
+    def escape(self, attempt: int, at: Point, drift: Floats | float = 0.0) -> Point:
         """A move off a peak or saddle of the violation, larger at each attempt from 1 on."""
+
+        def move(step: Floats) -> Point | None:
+            return moved if (moved := at.moved(step)).is_defined else None
+
         rng = generator(self.job.seed, Stream.KKT_SEARCH, 0, attempt)
-        return escape_saddle(move, scale * 10.0 ** (attempt - MOST_ESCAPES), rng, drift)
+        return escape_saddle(move, at.scale * 10.0 ** (attempt - MOST_ESCAPES), rng, drift) or at
 
 
 def undefined_start(stage: StageDefinition) -> ModelError:

@@ -35,9 +35,8 @@ class LinearCuts:
         return LinearCuts(self.groups[rows], self.slopes[rows], self.intercepts[rows])
 
     def __add__(self, other: "LinearCuts") -> "LinearCuts":
-        return LinearCuts(
-            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return LinearCuts(*map(np.concatenate, pairs))
 
     def excess(self, x: Floats) -> float:
         """The least sum of the thetas at `x`, where none may be negative."""
@@ -79,10 +78,7 @@ class MasterProblem:
         workload: int = 0,
     ) -> None:
         self.columns, self.thetas, self._root = columns, thetas, root
-        self._own_rows, self._settings = (
-            program.rows,
-            dict[str, Any](solver=solver, workload=workload),
-        )
+        self._own_rows, self._solver_name, self._workload = program.rows, solver, workload
         self.pool = CutPool(np.append(columns, thetas))
         if cuts:
             rows = _spread(self._rows(cuts), self.pool.columns, program.columns)
@@ -130,7 +126,9 @@ class MasterProblem:
         shapes = {part: values.shape for part, values in data.items()}
         if self._solver is None or shapes != self._shapes:
             varying = self._with_room_for(data, start)
-            self._solver = StageSolver(varying, outcome, self.pool, **self._settings)
+            self._solver = StageSolver(
+                varying, outcome, self.pool, solver=self._solver_name, workload=self._workload
+            )
             self._shapes = shapes
         found = self._solver.solve(np.empty((1, 0)), np.zeros(1, np.int64), table=outcome)
         if found.status[0] != Status.OPTIMAL:

@@ -17,6 +17,7 @@ from msplan.methods.twostage.common.starting import starting_point
 
 Row = dict[str, float | None]
 CUT_SHORT = ("time_limit", "interrupted")
+PROJECTION_SECONDS = 0.4  # With the grace of a second, a stopped run still ends within two.
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Search(Resumable, ABC):
             try:
                 search.set_up({key: x.copy() if x.ndim else x.item() for key, x in saved.items()})
             except Stopped as stop:
-                return replace(search._unstarted_result(), status=stop.reason)
+                return search._unstarted_result(stop.reason)
             return search._final_result(search._run())
 
     def _run(self) -> str:
@@ -112,22 +113,28 @@ class Search(Resumable, ABC):
         except Stopped as stop:
             result.status = stop.reason
             result.notes.append("Training stopped before its final evaluation was done.")
-        return self._with_violation_noted(result) if result.status in CUT_SHORT else result
+        return self._made_feasible(result) if result.status in CUT_SHORT else result
 
-    def _unstarted_result(self) -> Result:
+    def _unstarted_result(self, status: str) -> Result:
         if self.job.resumed and self.job.resumed.memory:
-            return self.job.resumed
-        with deadline.grace(), suppress(Stopped):
-            self.start = self.first.projected(self.start, self.job.solver)
+            return replace(self.job.resumed, status=status)
         note = "Training stopped before its first iteration, so the plan is its starting point."
-        result = Result(decision=self.first.decision(self.start), notes=[note])
-        return self._with_violation_noted(result)
+        return self._made_feasible(
+            Result(status, decision=self.first.decision(self.start), notes=[note])
+        )
 
-    def _with_violation_noted(self, result: Result) -> Result:
+    def _made_feasible(self, result: Result) -> Result:
+        """A search may be stopped outside the constraints, at a plan that cannot be carried out."""
         assert result.decision is not None
-        if not self.first.is_feasible(point := self.first.point(result.decision)):
+        first, point = self.first, self.first.point(result.decision)
+        if result.objective is None and not first.is_feasible(point):
+            with deadline.grace(PROJECTION_SECONDS), suppress(Stopped):
+                point = first.projected(point, self.job.solver)
+                result.decision = first.decision(point)
+                result.details |= {"stationarity": None, "violation": first.violation(point)}
+        if not first.is_feasible(point):
             result.notes.append(
-                f"The plan misses a first-stage constraint by {self.first.violation(point):.4g}. "
+                f"The plan misses a first-stage constraint by {first.violation(point):.4g}. "
                 "Train for longer, or give a start= that meets the constraints."
             )
         return result

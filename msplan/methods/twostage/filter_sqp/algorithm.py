@@ -9,11 +9,7 @@ from msplan.arrays import Floats
 from msplan.core.method import Method, Result
 from msplan.lowering.model import LoweredModel
 from msplan.methods.twostage.common import first_stage
-from msplan.methods.twostage.common.kkt import (
-    MOST_ESCAPES,
-    MOST_IDLE,
-    KktSearch,
-)
+from msplan.methods.twostage.common.kkt import MOST_ESCAPES, MOST_IDLE, KktSearch
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.search import Row
@@ -109,7 +105,8 @@ class FilterSqp(KktSearch):
         least, wanted = self.at, 0.9 * self.filter.violation(self.at)
         for attempt in range(MOST_ESCAPES + 1):
             if attempt:
-                self._escape_saddle(attempt)
+                downhill = self._subproblems().sideways()
+                self.at = self.escape(attempt, self.at, downhill.direction if downhill else 0.0)
             for at in restoring_steps(self.at, self.filter.prices, self.blocks, self.job.solver):
                 self.at = at
                 restored = self.filter.violation(at) <= wanted and self.filter.accepts(at)
@@ -119,14 +116,6 @@ class FilterSqp(KktSearch):
             if self._is_feasible(LEEWAY):
                 return
         self.termination_status = "infeasible"
-
-    def _escape_saddle(self, attempt: int) -> None:
-        def move(step: Floats) -> FormPoint | None:
-            return moved if (moved := self.form.at(self.at.point + step)).is_defined else None
-
-        downhill = self._subproblems().sideways()
-        drift = downhill.direction if downhill else 0.0
-        self.at = self.escape(attempt, move, self.at.scale, drift) or self.at
 
     def _check_progress(self, before: FormPoint) -> None:
         at, residual = self.at, measures.residual(self.at, self.duals, self.cost_unit)

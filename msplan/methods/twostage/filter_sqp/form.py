@@ -102,6 +102,9 @@ class FormPoint:
     excess: Floats
     tapes: list[Floats]
 
+    def moved(self, by: Floats) -> "FormPoint":
+        return self.form.at(self.point + by)
+
     @cached_property
     def slopes(self) -> tuple[Floats, sparse.csr_array]:
         """The cost's gradient and the rows' Jacobian, by slot."""

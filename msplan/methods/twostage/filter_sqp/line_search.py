@@ -49,13 +49,13 @@ def line_search(
         return AcceptedStep(trial, step, step_size, is_descent) if trial.is_defined else None
 
     for step_size in LONGEST / max(step.length, LONGEST) * 0.5 ** np.arange(halvings + 1):
-        trial = at.form.at(at.point + step_size * step.direction)
+        trial = at.moved(step_size * step.direction)
         if move := move_to(trial, step_size):
             return move
         if step_size == 1 and filter.violation(trial) > filter.violation(at) and trial.is_defined:
             # A second-order correction, lest curved rows refuse the full steps near the end.
             shifted_rows = trial.rows - at.jacobian @ step.direction
             corrected = subproblems.descent(step.gradient, shifted_rows, epsilon)
-            if corrected and (move := move_to(at.form.at(at.point + corrected.direction), 1.0)):
+            if corrected and (move := move_to(at.moved(corrected.direction), 1.0)):
                 return move
     return None

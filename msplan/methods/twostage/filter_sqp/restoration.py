@@ -32,7 +32,7 @@ def restoring_steps(
         )
         if predicted_reduction <= STATIONARY * min(violation, 1.0) * min(1.0, step.length + 1e-3):
             return
-        trial = form.at(at.point + step.direction)
+        trial = at.moved(step.direction)
         actual_reduction = violation - prices @ trial.excess
         if trial.is_defined and actual_reduction >= SUFFICIENT * predicted_reduction:
             curvature.update(at, trial, step.duals, cost_weight=0.0)

@@ -10,12 +10,7 @@ from msplan.core.method import Method, Result
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.starts import inside
 from msplan.methods.twostage.common import first_stage
-from msplan.methods.twostage.common.kkt import (
-    MOST_ESCAPES,
-    MOST_IDLE,
-    KktSearch,
-    undefined_start,
-)
+from msplan.methods.twostage.common.kkt import MOST_ESCAPES, MOST_IDLE, KktSearch, undefined_start
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.samples import Recourse
 from msplan.methods.twostage.common.search import Row
@@ -49,15 +44,9 @@ class RobustSqp(KktSearch):
 
     options: RobustSqpOptions
     SAVED = (
-        "step_size",
-        "escapes",
-        "least_violated",
-        "stall",
-        "merit",
-        "sampling",
-        "feasibility",
+        "step_size", "escapes", "least_violated", "stall", "merit", "sampling", "feasibility",
         "objective",
-    )
+    )  # fmt: skip
 
     def set_up(self, memory: Memory) -> None:
         job, options, first = self.job, self.options, self.first
@@ -67,9 +56,7 @@ class RobustSqp(KktSearch):
         self.choose_start(oracle)
         # A state on its bound may leave the second stage no interior, and Ipopt wild multipliers.
         start = self.start if oracle.is_compiled else inside(self.start, first.lower, first.upper)
-        self.at = Linearisation(
-            WeightedRows(first, start, self.objective.feasibility_cuts.cuts), start
-        )
+        self.at = self._linearised(start, start)
         if not self.at.is_defined:
             raise undefined_start(first.stage.definition)
         self.sampling = AdaptiveSampling(
@@ -88,7 +75,8 @@ class RobustSqp(KktSearch):
         rng = generator(self.job.seed, Stream.KKT_SEARCH, 1, self.job.monitor.iteration)
         is_exact = self.sampling.is_over
         self._known = here = self._on_final_sample() if is_exact else self._estimate(rng)
-        self._add_feasibility_cuts()
+        if self._has_new_cuts():
+            self.at = self._linearised(self.at.point, self.at.constraints.start)
         relaxation = self.feasibility.relax(self.at, must_move=here is None)
         if here is None:
             step_size = self._approach()
@@ -162,10 +150,8 @@ class RobustSqp(KktSearch):
         # Noise is measured by what it does to the step, so directions that rows fix do not count.
         error = self.first.spread(gradient_error(here, rng))
         other = objective.direction(start, here, relaxation.level, error=error) or step
-        noise = float(
-            (other.direction - step.direction)
-            @ (other.hessian_times_step - step.hessian_times_step)
-        )
+        difference = other.hessian_times_step - step.hessian_times_step
+        noise = float((other.direction - step.direction) @ difference)
         ratios = [noise / max(step_size**2 * step.curvature, 1e-300)]
         if after := self._attempt(before, step, step_size, relaxation):
             predicted_reduction = step_size * self.merit.predicted_reduction(step, relaxation)
@@ -190,11 +176,8 @@ class RobustSqp(KktSearch):
         self, here: Recourse, step: RobustStep, step_size: float, relaxation: Relaxation
     ) -> Recourse | None:
         """Move if the merit falls by enough. Gives the recourse at the point tried."""
-        at, objective, predicted_reduction = (
-            self.at,
-            self.objective,
-            self.merit.predicted_reduction(step, relaxation),
-        )
+        at, objective = self.at, self.objective
+        predicted_reduction = self.merit.predicted_reduction(step, relaxation)
         trial = at.moved(step_size * step.direction)
         expected = at.violation - step_size * relaxation.gain
         overshoot = self.merit.penalty * (trial.violation - expected)
@@ -231,11 +214,7 @@ class RobustSqp(KktSearch):
         if self.escapes > MOST_ESCAPES or self.first.is_convex:
             self.at, self.termination_status = least, "infeasible"
             return
-
-        def move(step: Floats) -> Linearisation | None:
-            return moved if (moved := at.moved(step)).is_defined else None
-
-        self.at = self.escape(self.escapes, move, at.scale) or at
+        self.at = self.escape(self.escapes, at)
         self.termination_status, self.stall.idle = None, 0
         self.feasibility = FeasibilityPhase(self.tolerance, self.job.solver)
         self.merit, self.step_size = Merit(), 1.0
@@ -253,12 +232,9 @@ class RobustSqp(KktSearch):
         is_known = self._known is not None and self._known.sample is sample
         return self._known if is_known else self.objective.evaluate(self.at, sample)
 
-    def _add_feasibility_cuts(self) -> None:
-        if self._has_new_cuts():
-            constraints = WeightedRows(
-                self.first, self.at.constraints.start, self.objective.feasibility_cuts.cuts
-            )
-            self.at = Linearisation(constraints, self.at.point)
+    def _linearised(self, point: Floats, start: Floats) -> Linearisation:
+        rows = WeightedRows(self.first, start, self.objective.feasibility_cuts.cuts)
+        return Linearisation(rows, point)
 
     def _has_new_cuts(self) -> bool:
         return len(self.objective.feasibility_cuts.rows) != len(self.at.constraints.normals)
@@ -281,10 +257,8 @@ class RobustSqp(KktSearch):
         at, oracle = self.at, self.objective.oracle
         if self._known is None or self._known.sample is not oracle.every:
             self._known = self.objective.evaluate(at, oracle.every)
-        result.objective, result.details["recourse_solves"] = (
-            self.snapshot().objective,
-            oracle.solves,
-        )
+        evaluated = self.snapshot()
+        result.objective, result.details = evaluated.objective, evaluated.details
         if self._known:
             subgradient = self.objective.subgradient(at, self._known)
             result.details["stationarity"] = self.first.stationarity(at.point, subgradient)

@@ -96,8 +96,6 @@ class FeasibilityPhase(Resumable):
     def conflicting_rows(self, at: Linearisation) -> list[tuple[str, float]]:
         """The violated rows that conflict, and not those that are only relaxed along with them."""
         binding = (least_violation(at, 1e-3, self._solver).multipliers > 1e-6) & (at.excess > 0)
-        rows, names = (
-            np.flatnonzero(binding if binding.any() else at.excess),
-            at.constraints.names(),
-        )
+        rows = np.flatnonzero(binding if binding.any() else at.excess)
+        names = at.constraints.names()
         return [(names[row], float(at.excess[row])) for row in rows]

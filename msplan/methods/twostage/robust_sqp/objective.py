@@ -94,12 +94,7 @@ class SampledObjective(Resumable):
         return precision * _size(at, recourse)
 
     def direction(
-        self,
-        at: Linearisation,
-        recourse: Recourse,
-        level: float,
-        *,
-        error: Floats | float = 0.0,
+        self, at: Linearisation, recourse: Recourse, level: float, *, error: Floats | float = 0.0
     ) -> RobustStep | None:
         """The QP's step, with `error` added to the gradient."""
         if not self._curvature.matrix.size:
@@ -164,10 +159,8 @@ class SampledObjective(Resumable):
         unit = max(self._cost_unit, _size(at, recourse) if is_lenient else 0.0)
         terms = self._first.spread(recourse.sample.weights @ np.abs(recourse.gradients))
         terms += np.abs(at.gradient) + np.abs(step.duals) @ np.abs(at.jacobian)
-        sizes, gradients = (
-            terms * at.scale * at.is_free + unit,
-            step.hessian_times_step * at.scale * at.is_free,
-        )
+        sizes = terms * at.scale * at.is_free + unit
+        gradients = step.hessian_times_step * at.scale * at.is_free
         return float(max((np.abs(gradients) / sizes).max(), -step.slope / sizes.max()))
 
     def subgradient(self, at: Linearisation, recourse: Recourse) -> Floats:

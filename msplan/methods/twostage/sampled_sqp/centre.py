@@ -15,10 +15,7 @@ from msplan.methods.twostage.common.memory import Memory, Resumable
 from msplan.methods.twostage.common.oracle import Oracle, RecourseFailure
 from msplan.methods.twostage.common.saddles import escape_saddle
 from msplan.methods.twostage.common.samples import Recourse
-from msplan.methods.twostage.common.starting import (
-    COSTLY_SIZE,
-    has_given_start,
-)
+from msplan.methods.twostage.common.starting import COSTLY_SIZE, has_given_start
 from msplan.methods.twostage.common.unbounded import check_bounded
 from msplan.methods.twostage.sampled_sqp.curvature import LEAST_CHANGE, RecourseCurvature
 from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
@@ -59,7 +56,7 @@ class Centre(Resumable):
         self.feasibility_cuts = FeasibilityCuts(job.model, len(first.outgoing))
         self._is_convex = not any(job.model.doubts[n] for n, _ in job.model.children(first.node))
         self._has_given_start, self._spare_starts = has_given_start(first), spare_starts
-        self.largest_size = 0.0
+        self._largest_size = 0.0
         self.refusals, self._may_screen = 0, not self.oracle.is_compiled
         self.last_failure: Failure | None = None
         if memory:
@@ -87,8 +84,8 @@ class Centre(Resumable):
     def size(self) -> float:
         """What tolerances are relative to. It stays positive where the optimum is zero."""
         size = abs(self.first.values(self.point)[0]) + abs(self.at.mean)
-        self.largest_size = max(self.largest_size, size)
-        return max(size, 1e-6 * min(self.largest_size, 1e3)) or 1e-6
+        self._largest_size = max(self._largest_size, size)
+        return max(size, 1e-6 * min(self._largest_size, 1e3)) or 1e-6
 
     @property
     def negligible(self) -> float:
@@ -124,6 +121,7 @@ class Centre(Resumable):
         """The next trial point, with the curvature times `factor` and held under `ceiling`."""
         cuts = self._bundle.cuts(self.outgoing, self.at, self.scale, self.size)
         progress = None if self.sampling.is_final else self.job.monitor.iteration
+        implausible = -1e3 * self.negligible - FEASIBILITY  # Staying put would predict zero.
         for stiffening in 10.0 ** np.arange(STIFFENINGS):
             root = self.curvature.root(self.scale, factor * stiffening, ceiling * stiffening)
             model = LocalModel(
@@ -133,10 +131,7 @@ class Centre(Resumable):
             if isinstance(found, Status) and self._steps is not self._exact:
                 self.resample(self._restored(self.point))  # The linearised rows conflict.
                 cuts = self._bundle.cuts(self.outgoing, self.at, self.scale, self.size)
-            elif (
-                isinstance(found, Status)
-                or found.predicted_reduction < -1e3 * self.negligible - FEASIBILITY
-            ):
+            elif isinstance(found, Status) or found.predicted_reduction < implausible:
                 self._exact.start_afresh()
             else:
                 break
@@ -181,12 +176,8 @@ class Centre(Resumable):
 
     def escape(self) -> bool:
         """Once, if the search never left its first point, which may then be a saddle or a peak."""
-        first, radius, origin, self._origin = (
-            self.first,
-            ESCAPE_RADIUS * self.scale,
-            self._origin,
-            None,
-        )
+        first, radius = self.first, ESCAPE_RADIUS * self.scale
+        origin, self._origin = self._origin, None
         if origin is None or (np.abs(self.outgoing - origin) > ESCAPE_RADIUS * radius).any():
             return False
         if (first.is_convex and self._is_convex) or not len(origin):
@@ -203,10 +194,8 @@ class Centre(Resumable):
         return bool(escape_saddle(move, radius, generator(self.job.seed, Stream.SADDLE_ESCAPE)))
 
     def memory(self) -> Memory:
-        own = {
-            "curvature": self.curvature.matrix,
-            "counts": [self.sampling.size, self.oracle.solves],
-        }
+        counts = [self.sampling.size, self.oracle.solves]
+        own = {"curvature": self.curvature.matrix, "counts": counts}
         return own | self.feasibility_cuts.memory()
 
     def recall(self, memory: Memory) -> None:
