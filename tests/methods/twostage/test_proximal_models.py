@@ -55,7 +55,7 @@ def test_a_model_touches_is_convex_and_lies_above_but_for_a_quadratic(steps, see
     assert rows(centre) == pytest.approx(truth(centre))
     assert model(centre).values == pytest.approx(truth(centre))
     row, outcome = np.indices((2, 7)).reshape(2, -1)
-    for one in (model, *model.rivals()):
+    for one in (model, *model.alternatives()):
         for _ in range(4):
             near, here, there = centre + rng.normal(size=(3, 3)) * [[1e-6], [1], [1]]
             assert (one(near).values >= truth(near) - 1e-8).all()
