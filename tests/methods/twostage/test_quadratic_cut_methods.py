@@ -55,6 +55,17 @@ def test_the_other_models_certify_a_wider_gap(method, options):
     assert policy.objective - policy.bound <= 1e-3 * abs(policy.objective)
 
 
+@both
+def test_tiny_costs_are_not_mistaken_for_a_closed_gap(method):
+    model = ms.Model(2)
+    first, second = model.stages
+    first.minimize(1e-9 * first.state("x", lower=0, upper=10).outgoing)
+    miss = second.state("x").incoming - second.random("demand", [3, 7])
+    second.minimize(1e-9 * (miss**2 + 4 * ms.maximum(-miss, 0)))
+    policy = ms.train(model, method)
+    assert (policy.objective / 1e-9, policy.bound / 1e-9) == pytest.approx((12.75, 12.75), rel=1e-5)
+
+
 def test_a_convex_nonlinear_second_stage():
     model = ms.Model(2)
     first, second = model.stages

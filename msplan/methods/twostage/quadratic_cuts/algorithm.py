@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.core.gap import relative_gap
 from msplan.errors import UnboundedError
 from msplan.methods.twostage.quadratic_cuts.models import CutModel, ModelMinimum
 from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
@@ -58,7 +57,7 @@ def _qb(
         incumbent.prove(model.minimise().bound)
         yield
         cut = incumbent.visit(point)
-        if relative_gap(near.bound, incumbent.value) <= gap / 2:
+        if incumbent.gap_from(near.bound) <= gap / 2:
             if may_grow and null_steps <= FEW_NULL_STEPS:
                 step = min(2 * step, longest)
             centre, null_steps = point[columns], 0

@@ -15,6 +15,7 @@ from msplan.methods.twostage.quadratic_cuts.models import CutModel
 from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
 from msplan.methods.twostage.quadratic_cuts.problem import Incumbent
 from msplan.methods.twostage.quadratic_cuts.statement import stated
+from msplan.tolerances import FEASIBILITY
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,6 +104,7 @@ def _run(
     incumbent: Incumbent, options: QccOptions, gap: float, iterations: int, solver: str, shape: Any
 ) -> CertifiedMinimum:
     check_limits("gap", gap, iterations)
+    incumbent.unit = min(gap / FEASIBILITY, 1.0)  # No difference above `gap` counts as none.
     records, started = [], time.perf_counter()
     for _ in steps_of(incumbent, CutModel(incumbent, options, solver), options, gap):
         records.append(

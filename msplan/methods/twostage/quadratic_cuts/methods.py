@@ -25,11 +25,10 @@ from msplan.methods.twostage.quadratic_cuts.models import CutModel
 from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
 from msplan.methods.twostage.quadratic_cuts.problem import Composite, Incumbent, QuadraticCut
 from msplan.solvers.interface import Status
-from msplan.tolerances import FEASIBILITY
 
 DEFAULT_GAP = 1e-7
 FAR = 1e9  # Times the start.
-SETTLED = 9  # Iterations with no gain, once the gap is down to rounding.
+SMALL_COST = 0.01  # A smaller unit of cost narrows the difference that counts as no gap.
 PATIENCE = 300  # Iterations in which the gap must shrink by a hundredth.
 
 
@@ -45,6 +44,7 @@ class QuadraticCutSearch(Search):
         root = _curvature_root(job.model, first, self.options.curvature)
         problem = Composite(_mean_recourse(self._oracle), first.program, first.outgoing, root)
         self._incumbent = incumbent = Incumbent(problem, self.start)
+        incumbent.unit = min(job.model.scaled().units.cost / SMALL_COST, 1.0)
         if memory and job.resumed:
             incumbent.origin = memory["origin"]
             incumbent.bound = -np.inf if job.resumed.bound is None else job.resumed.bound
@@ -52,7 +52,7 @@ class QuadraticCutSearch(Search):
         self._model = CutModel(incumbent, self.options, job.solver, earlier)
         self._target = job.gap or DEFAULT_GAP
         self._steps = iterations(incumbent, self._model, self.options, self._target)
-        self._slow, self._still = StallCounter(PATIENCE), StallCounter(SETTLED)
+        self._stall = StallCounter(PATIENCE)
 
     def _feasible_start(self) -> Floats:
         self.choose_start(self._oracle)
@@ -69,18 +69,12 @@ class QuadraticCutSearch(Search):
         return {"bound": self._bound, "objective": self._incumbent.value}
 
     def _status(self) -> str | None:
-        incumbent, slow, still = self._incumbent, self._slow, self._still
+        incumbent, stall = self._incumbent, self._stall
         if incumbent.gap <= self._target:
             return "optimal" if incumbent.gap <= DEFAULT_GAP else "gap"
         width = incumbent.value - incumbent.bound
-        is_still = still.has_stalled(width, is_progress=width < still.reference)
-        if is_still and width <= FEASIBILITY and self._target >= DEFAULT_GAP:
-            return "optimal"  # Below a value of 1, the solvers' tolerances are absolute.
-        return (
-            "stalled"
-            if slow.has_stalled(width, is_progress=width < 0.99 * slow.reference)
-            else None
-        )
+        is_progress = width < 0.99 * stall.reference
+        return "stalled" if stall.has_stalled(width, is_progress=is_progress) else None
 
     @property
     def _bound(self) -> float | None:

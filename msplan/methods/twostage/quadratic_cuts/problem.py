@@ -69,11 +69,15 @@ class Incumbent:
         self.value = np.inf
         self.bound = -np.inf
         self.calls = 0
+        self.unit = 1.0  # Of cost, for the gap.
         self._visits: dict[str, _Visit] = {}
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.bound, self.value)
+        return self.gap_from(self.bound)
+
+    def gap_from(self, bound: float) -> float:
+        return relative_gap(bound, self.value, self.unit)
 
     def visit(self, point: Floats) -> QuadraticCut:
         """Calls the oracle, and gives the cut that touches f there, or else just short of there.
