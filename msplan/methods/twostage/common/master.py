@@ -120,8 +120,8 @@ class MasterProblem:
             assert self._root is not None
             data["offset"] = -product(self._root, centre)
         if cuts is not None and (spare := self._spare_slots(len(cuts))) + len(cuts):
-            data["matrix"] = np.pad(self._rows(cuts), ((0, spare), (0, 0)))
-            data["row_lower"] = np.append(cuts.intercepts, np.full(spare, -1.0))
+            data["matrix"] = self._rows(cuts, spare)
+            data["row_lower"] = np.concatenate([cuts.intercepts, [-1.0] * spare])
         outcome = np.concatenate([np.empty(0), *map(np.ravel, data.values())])[None]
         shapes = {part: values.shape for part, values in data.items()}
         if self._solver is None or shapes != self._shapes:
@@ -133,12 +133,16 @@ class MasterProblem:
         found = self._solver.solve(np.empty((1, 0)), np.zeros(1, np.int64), table=outcome)
         if found.status[0] != Status.OPTIMAL:
             return Status(found.status[0])
-        duals = found.duals[0, : program.rows + len(cuts or ())]
+        own, duals = self._own_rows, found.duals[0, : program.rows + len(cuts or ())]
         values = float(found.objective[0]), float(found.bound[0])
-        return MasterSolution(found.primal[0], *values, *np.split(duals, [self._own_rows]))
+        return MasterSolution(found.primal[0], *values, duals[:own], duals[own:])
 
-    def _rows(self, cuts: LinearCuts) -> Floats:
-        return np.hstack([-cuts.slopes, cuts.groups[:, None] == np.arange(len(self.thetas))])
+    def _rows(self, cuts: LinearCuts, spare: int = 0) -> Floats:
+        count, width = cuts.slopes.shape
+        rows = np.zeros((count + spare, width + len(self.thetas)))
+        rows[:count, :width] = -cuts.slopes
+        rows[:count, width:] = cuts.groups[:, None] == np.arange(len(self.thetas))
+        return rows
 
     def _spare_slots(self, count: int) -> int:
         if self._solver is None:

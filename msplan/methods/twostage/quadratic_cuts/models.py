@@ -97,7 +97,7 @@ class CutModel:
 
     def _linear_cuts(self, first: int) -> LinearCuts:
         cuts, width = self.rows[first:], len(self._incumbent.origin)
-        slopes = np.reshape([cut.slope for cut in cuts], (len(cuts), width))
+        slopes = np.array([cut.slope for cut in cuts]).reshape(-1, width)
         return LinearCuts(np.zeros(len(cuts), int), slopes, np.array([c.intercept for c in cuts]))
 
     def _master(self, step_size: float) -> MasterProblem:
