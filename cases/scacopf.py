@@ -19,7 +19,7 @@ DATA = Path(__file__).parents[1] / "scenarios" / "scacopf"
 PENALTY = 1000.0  # The published model's: a slack of s MW costs PENALTY * (s + s^2).
 # A plain optimal power flow's price for slack, over its dearest unit's. Congestion can lift a
 # bus's price to hundreds of times that unit's, and slack must still be the last resort.
-LAST_RESORT = 1e4
+LAST_RESORT = 2e3
 WIDEST_ANGLE = 4 * np.pi
 
 

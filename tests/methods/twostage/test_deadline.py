@@ -10,6 +10,7 @@ from support import sqp_models
 
 import msplan as ms
 from msplan import deadline
+from msplan.methods.twostage.common.search import Search
 
 METHODS = ["sampled-sqp", "robust-sqp", "filter-sqp", "proximal", "qcc", "qb"]
 DEMANDS = np.array([1.0, 3.0, 4.0, 8.0])
@@ -36,8 +37,9 @@ OPTIMUM = DEMANDS.var() + DEMANDS.mean() - 0.25
 
 @pytest.fixture
 def interrupted(monkeypatch):
-    """Trains with Ctrl-C pressed at the given check of the deadline, and counts the checks."""
-    check = deadline.check
+    """Trains with Ctrl-C pressed at this check of the deadline, and counts the method's checks."""
+    check, init = deadline.check, Search.__init__
+    monkeypatch.setattr(deadline, "GRACE_SECONDS", 0.0)  # None at the start of a run.
 
     def train(at, model, method, **settings):
         checks = count(1)
@@ -47,8 +49,12 @@ def interrupted(monkeypatch):
                 signal.raise_signal(signal.SIGINT)
             check()
 
-        with monkeypatch.context() as patch:
+        def begin(*arguments):
+            init(*arguments)
             patch.setattr(deadline, "check", counted)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Search, "__init__", begin)
             return ms.train(model, method, **settings), next(checks) - 1
 
     return train
@@ -64,7 +70,7 @@ def test_a_stop_anywhere_leaves_a_plan_and_only_true_claims(
     checks, stopped = interrupted(0, orders(), method)[1], []
     for at in np.unique(np.linspace(1, checks, 10).astype(int)):
         policy = interrupted(at, orders(), method)[0]
-        x = policy._run.result.decision
+        x = policy.first_stage["x"]
         stopped.append(policy.status == "interrupted")
         if policy.objective is not None:
             assert policy.objective == pytest.approx(true_cost(x), rel=1e-9)

@@ -12,6 +12,7 @@ from msplan.core.method import Method, Result
 from msplan.core.node_groups import node_groups
 from msplan.errors import InfeasibleError
 from msplan.lowering.model import LoweredModel
+from msplan.lowering.scaling import TYPICAL_COST
 from msplan.methods.sddp.curvatures import Curvatures, Kind
 from msplan.methods.twostage.common import first_stage
 from msplan.methods.twostage.common.first_stage import FirstStage
@@ -28,7 +29,7 @@ from msplan.solvers.interface import Status
 
 DEFAULT_GAP = 1e-7
 FAR = 1e9  # Times the start.
-SMALL_COST = 0.01  # A smaller unit of cost narrows the difference that counts as no gap.
+SMALL_COST = 0.01  # Smaller costs narrow the difference that counts as no gap.
 PATIENCE = 300  # Iterations in which the gap must shrink by a hundredth.
 
 
@@ -44,7 +45,8 @@ class QuadraticCutSearch(Search):
         root = _curvature_root(job.model, first, self.options.curvature)
         problem = Composite(_mean_recourse(self._oracle), first.program, first.outgoing, root)
         self._incumbent = incumbent = Incumbent(problem, self.start)
-        incumbent.unit = min(job.model.scaled().units.cost / SMALL_COST, 1.0)
+        typical_cost = TYPICAL_COST * job.model.scaled().units.cost
+        incumbent.unit = min(typical_cost / SMALL_COST, 1.0)
         if memory and job.resumed:
             incumbent.origin = memory["origin"]
             incumbent.bound = -np.inf if job.resumed.bound is None else job.resumed.bound
