@@ -7,7 +7,7 @@ from typing import Any
 from msplan.errors import InputError, warn
 from msplan.formats.grid.network import Builder, Grid, branch_name, generator_name
 from msplan.formats.grid.raw import read_raw
-from msplan.formats.grid.records import Record, read_lines
+from msplan.formats.grid.records import GridRecord, read_lines
 from msplan.formats.grid.sections import Sections, fields_of
 
 _BRANCH = re.compile(
@@ -96,7 +96,7 @@ def _read_contingencies(path: Path, grid: Builder) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     opening, idle = None, []
     for number, line in enumerate(read_lines(path), 1):
-        row = Record(path, number, [field.strip("'\" ") for field in fields_of(line)])
+        row = GridRecord(path, number, [field.strip("'\" ") for field in fields_of(line)])
         if not row.fields or (word := row.fields[0].upper()) == "COM":
             continue
         if word == "END" and opening is None:
@@ -123,7 +123,7 @@ def _read_contingencies(path: Path, grid: Builder) -> dict[str, list[str]]:
     return found
 
 
-def _lost(row: Record, grid: Builder) -> str:
+def _lost(row: GridRecord, grid: Builder) -> str:
     event = " ".join(row.fields).upper()
     if match := _UNIT.fullmatch(event):
         names = [generator_name(int(match[2]), match[1])]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from msplan.errors import InputError, warn
 from msplan.formats.grid.network import Builder, Grid, base_power
-from msplan.formats.grid.records import Record, read_lines
+from msplan.formats.grid.records import GridRecord, read_lines
 
 _NEEDED = ("baseMVA", "bus", "gen", "branch", "gencost")
 _ASSIGNMENT = re.compile(r"\s*(?:\w+\.)?(\w+)\s*([=(])\s*")
@@ -55,8 +55,8 @@ def _statements(path: Path) -> Iterator[tuple[int, str]]:
                 pending = []
 
 
-def _tables(path: Path) -> dict[str, list[Record]]:
-    tables: dict[str, list[Record]] = {}
+def _tables(path: Path) -> dict[str, list[GridRecord]]:
+    tables: dict[str, list[GridRecord]] = {}
     name, opened = "", 0
     for number, code in _statements(path):
         for piece in code.split(";"):
@@ -77,28 +77,28 @@ def _tables(path: Path) -> dict[str, list[Record]]:
                 if after.strip(", \t"):
                     raise InputError(f"{path}:{number}: Only numbers are read, not {after!r:.40}.")
                 if fields := row.replace(",", " ").split():
-                    _append(tables[name], Record(path, number, fields), name)
+                    _append(tables[name], GridRecord(path, number, fields), name)
                 name = "" if closed or name == "baseMVA" else name
     if name:
         raise InputError(f"{path}:{opened}: mpc.{name} has no closing bracket.")
     return tables
 
 
-def _append(table: list[Record], row: Record, name: str) -> None:
+def _append(table: list[GridRecord], row: GridRecord, name: str) -> None:
     width = 1 if name == "baseMVA" else len((table[0] if table else row).fields)
     if len(row.fields) != width and name != "gencost":
         raise row.error(f"This row of mpc.{name} has {len(row.fields)} numbers, not {width}.")
     table.append(row)
 
 
-def _add_bus(grid: Builder, row: Record) -> None:
+def _add_bus(grid: Builder, row: GridRecord) -> None:
     columns = {"load_p": 2, "load_q": 3, "shunt_p": 4, "shunt_q": 5, "v": 7, "angle": 8}
     columns |= {"v_min": 12, "v_max": 11, "emergency_v_min": 12, "emergency_v_max": 11}
     values = {name: row.number(at, name) for name, at in columns.items()}
     grid.add_bus(row, row.whole(0, "The bus number"), row.whole(1, "The bus type"), **values)
 
 
-def _add_generator(grid: Builder, row: Record, seen: Counter) -> str:
+def _add_generator(grid: Builder, row: GridRecord, seen: Counter) -> str:
     limits = {"q_max": 3, "q_min": 4, "p_max": 8, "p_min": 9}
     values = {name: row.number(at, name, endless=True) for name, at in limits.items()}
     values |= {"p": row.number(1, "p"), "q": row.number(2, "q")}
@@ -107,7 +107,7 @@ def _add_generator(grid: Builder, row: Record, seen: Counter) -> str:
     return grid.add_generator(row, bus, str(seen[bus]), row.number(7, "The status") > 0, **values)
 
 
-def _add_branch(grid: Builder, row: Record, seen: Counter) -> None:
+def _add_branch(grid: Builder, row: GridRecord, seen: Counter) -> None:
     columns = {"resistance": 2, "reactance": 3, "charging": 4, "shift": 9}
     values = {name: row.number(at, name) for name, at in columns.items()}
     values["ratio"] = row.number(8, "ratio") or 1.0
@@ -122,7 +122,7 @@ def _add_branch(grid: Builder, row: Record, seen: Counter) -> None:
     grid.add_branch(row, ends, str(seen[ends]), row.number(10, "The status") > 0, **values)
 
 
-def _add_cost(grid: Builder, generator: str, row: Record) -> None:
+def _add_cost(grid: Builder, generator: str, row: GridRecord) -> None:
     kind, count = row.whole(0, "The cost model"), row.whole(3, "The number of cost terms")
     if kind == 1:
         points = [

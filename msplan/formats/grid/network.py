@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from msplan.errors import InputError
-from msplan.formats.grid.records import Record
+from msplan.formats.grid.records import GridRecord
 
 CONVEXITY = 1e-3  # Published cost points are rounded, so their slopes may dip by this share.
 LEAST_IMPEDANCE = 1e-12
@@ -60,7 +60,7 @@ class Builder:
         self.lines: dict[Any, int] = {}  # Where each bus, generator and branch was given.
         self._cost_lines: list[tuple[str, float, float]] = []
 
-    def add_bus(self, record: Record, number: int, kind: int, **values: float) -> None:
+    def add_bus(self, record: GridRecord, number: int, kind: int, **values: float) -> None:
         self._claim(record, number, f"bus {number}")
         if kind not in (1, 2, 3, 4):
             raise record.error(f"A bus's type is 1, 2, 3 or 4, not {kind}.")
@@ -72,13 +72,13 @@ class Builder:
                 dict.fromkeys(_ADDED_UP, 0.0) | values | {"is_reference": kind == 3}
             )
 
-    def add_at_bus(self, record: Record, bus: int, in_service: bool, **values: float) -> None:
+    def add_at_bus(self, record: GridRecord, bus: int, in_service: bool, **values: float) -> None:
         if self._is_live(record, bus) and in_service:
             for name, value in values.items():
                 self.buses[bus][name] += value
 
     def add_generator(
-        self, record: Record, bus: int, unit: str, in_service: bool, **values: float
+        self, record: GridRecord, bus: int, unit: str, in_service: bool, **values: float
     ) -> str:
         self._claim(record, name := generator_name(bus, unit), name)
         if self._is_live(record, bus) and in_service:
@@ -87,7 +87,12 @@ class Builder:
         return name
 
     def add_branch(
-        self, record: Record, ends: tuple[int, int], circuit: str, in_service: bool, **values: Any
+        self,
+        record: GridRecord,
+        ends: tuple[int, int],
+        circuit: str,
+        in_service: bool,
+        **values: Any,
     ) -> None:
         name = branch_name(*ends, circuit)
         # Published cases have a spare transformer under the name of a line.
@@ -112,7 +117,9 @@ class Builder:
         """From the constant up."""
         self.generators[generator] |= {f"cost_{k}": c for k, c in enumerate(coefficients)}
 
-    def set_points(self, record: Record, generator: str, points: list[tuple[float, float]]) -> None:
+    def set_points(
+        self, record: GridRecord, generator: str, points: list[tuple[float, float]]
+    ) -> None:
         points = list(dict.fromkeys(points))
         if not points:
             raise record.error("A piecewise linear cost needs at least one point.")
@@ -148,12 +155,12 @@ class Builder:
             contingencies,
         )
 
-    def _claim(self, record: Record, key: Any, title: str) -> None:
+    def _claim(self, record: GridRecord, key: Any, title: str) -> None:
         if key in self.lines:
             raise record.error(f"{title} is given twice; it is also on line {self.lines[key]}.")
         self.lines[key] = record.line
 
-    def _is_live(self, record: Record, bus: int) -> bool:
+    def _is_live(self, record: GridRecord, bus: int) -> bool:
         if bus not in self.lines:
             raise record.error(f"There is no bus {bus} among the buses.")
         return bus in self.buses
@@ -167,13 +174,13 @@ def branch_name(start: int, end: int, circuit: str) -> str:
     return f"branch {start}-{end}/{circuit.upper()}"
 
 
-def base_power(record: Record, at: int) -> float:
+def base_power(record: GridRecord, at: int) -> float:
     if not (base := record.number(at, "The base power")) >= 1e-6:
         raise record.error(f"The base power must be positive, not {base:g}.")
     return base
 
 
-def _ordered(record: Record, values: dict[str, float], *names: str) -> None:
+def _ordered(record: GridRecord, values: dict[str, float], *names: str) -> None:
     for name in names:
         low, high = values[f"{name}_min"], values[f"{name}_max"]
         if low > high or low == math.inf or high == -math.inf:

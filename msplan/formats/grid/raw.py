@@ -4,7 +4,7 @@ from pathlib import Path
 
 from msplan.errors import warn
 from msplan.formats.grid.network import Builder, base_power
-from msplan.formats.grid.records import Record
+from msplan.formats.grid.records import GridRecord
 from msplan.formats.grid.sections import Sections
 
 SWITCHED_BLOCKS = 8
@@ -49,21 +49,21 @@ def read_raw(path: Path) -> tuple[Builder, float]:
     return grid, base
 
 
-def _bus(row: Record, at: int = 0) -> int:
+def _bus(row: GridRecord, at: int = 0) -> int:
     return abs(row.whole(at, "The bus number"))  # A minus sign marks the metered end.
 
 
-def _is_on(row: Record, at: int) -> bool:
+def _is_on(row: GridRecord, at: int) -> bool:
     if (status := row.whole(at, "The status")) not in (0, 1):
         raise row.error(f"The status (field {at + 1}) is 0 or 1, not {status}.")
     return bool(status)
 
 
-def _numbers(row: Record, **columns: int) -> dict[str, float]:
+def _numbers(row: GridRecord, **columns: int) -> dict[str, float]:
     return {name: row.number(at, name) for name, at in columns.items()}
 
 
-def _add_line(grid: Builder, row: Record) -> None:
+def _add_line(grid: Builder, row: GridRecord) -> None:
     values = _numbers(row, resistance=3, reactance=4, charging=5, rating=6, emergency_rating=8)
     values |= _numbers(
         row, from_conductance=9, from_susceptance=10, to_conductance=11, to_susceptance=12
@@ -72,7 +72,7 @@ def _add_line(grid: Builder, row: Record) -> None:
     grid.add_branch(row, ends, circuit, _is_on(row, 13), rates_current=True, **values)
 
 
-def _add_transformer(grid: Builder, row: Record, file: Sections) -> None:
+def _add_transformer(grid: Builder, row: GridRecord, file: Sections) -> None:
     if row.whole(2, "The third bus"):
         raise row.error("Three-winding transformers are not read. Write three of two windings.")
     if any(row.whole(at, "A unit code", 1) != 1 for at in (4, 5, 6)):
@@ -88,7 +88,7 @@ def _add_transformer(grid: Builder, row: Record, file: Sections) -> None:
     grid.add_branch(row, ends, circuit, _is_on(row, 11), **values)
 
 
-def _add_switched_shunt(grid: Builder, row: Record) -> None:
+def _add_switched_shunt(grid: Builder, row: GridRecord) -> None:
     blocks = []
     for at in range(10, 10 + 2 * SWITCHED_BLOCKS, 2):
         if not (size := row.whole(at, "A step count", 0) * row.number(at + 1, "A step", 0.0)):

@@ -13,7 +13,7 @@ MOST_LINES = MAX_CELLS // 10
 
 
 @dataclass(frozen=True)
-class Record:
+class GridRecord:
     source: Path
     line: int
     fields: list[str]

@@ -6,7 +6,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from msplan.errors import InputError
-from msplan.formats.grid.records import Record, read_lines
+from msplan.formats.grid.records import GridRecord, read_lines
 
 _TOKEN = re.compile(r"'[^']*'|\"[^\"]*\"|[,/]|[^\s,/]+")
 
@@ -32,18 +32,18 @@ class Sections:
         lines = read_lines(path)
         self._count = len(lines)
         self._records = (
-            Record(path, number, fields)
+            GridRecord(path, number, fields)
             for number, line in enumerate(lines, 1)
             if not 1 < number <= 1 + titles and (fields := fields_of(line))
         )
         self._has_quit = False
 
-    def next(self, what: str) -> Record:
+    def next(self, what: str) -> GridRecord:
         if (record := next(self._records, None)) is None:
             raise InputError(f"{self.path}:{self._count}: The file ends within {what}.")
         return record
 
-    def section(self, name: str) -> Iterator[Record]:
+    def section(self, name: str) -> Iterator[GridRecord]:
         """A `Q` ends this section and all the rest."""
         while not self._has_quit:
             record = self.next(f"the {name} data, which must end with a line that holds 0")
@@ -52,5 +52,5 @@ class Sections:
                 return
             yield record
 
-    def skip(self, *names: str) -> list[Record]:
+    def skip(self, *names: str) -> list[GridRecord]:
         return [record for name in names for record in self.section(name)]

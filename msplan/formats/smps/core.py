@@ -9,7 +9,7 @@ import numpy as np
 
 from msplan.errors import InputError, warn
 from msplan.formats.building import INFINITE
-from msplan.formats.smps.lines import Line, Names, Section, parse
+from msplan.formats.smps.lines import Line, MpsSection, Names, parse
 
 _VALUED_BOUNDS = ("UP", "LO", "FX", "UI", "LI")
 _BARE_BOUNDS = ("FR", "MI", "PL", "BV")
@@ -50,7 +50,7 @@ def read_core(path: Path) -> Core:
     return core
 
 
-def _read(sections: Iterator[Section]) -> Core:
+def _read(sections: Iterator[MpsSection]) -> Core:
     core, named = Core(), None
     for section in sections:
         if section.name == "OBJNAME":
@@ -70,7 +70,7 @@ def _read(sections: Iterator[Section]) -> Core:
     return core
 
 
-def _sense(core: Core, section: Section) -> None:
+def _sense(core: Core, section: MpsSection) -> None:
     words = section.options + [
         word.upper() for line in islice(section.lines, 2) for word in line.fields
     ]
@@ -79,7 +79,7 @@ def _sense(core: Core, section: Section) -> None:
     core.maximizes = words[0].startswith("MAX")
 
 
-def _rows(core: Core, section: Section) -> None:
+def _rows(core: Core, section: MpsSection) -> None:
     for line in section.lines:
         line.expect([2], "type row")
         sense, name = line.fields
@@ -91,7 +91,7 @@ def _rows(core: Core, section: Section) -> None:
         core.senses.append(sense.upper())
 
 
-def _columns(core: Core, section: Section) -> None:
+def _columns(core: Core, section: MpsSection) -> None:
     integer = False
     for line in section.lines:
         words = [word.strip("'\"").upper() for word in line.fields[-2:]]
@@ -111,7 +111,7 @@ def _columns(core: Core, section: Section) -> None:
             core.entries[place] = line.value(at + 1)
 
 
-def _vector(core: Core, section: Section) -> None:
+def _vector(core: Core, section: MpsSection) -> None:
     values = core.rhs if section.name == "RHS" else core.ranges
     for line in section.lines:
         line.expect([2, 3, 4, 5], "[name] row value [row value]")
@@ -125,7 +125,7 @@ def _vector(core: Core, section: Section) -> None:
             values[row] = _or_infinite(value)
 
 
-def _bounds(core: Core, section: Section) -> None:
+def _bounds(core: Core, section: MpsSection) -> None:
     for line in section.lines:
         kind = line.fields[0].upper()
         if kind in _VALUED_BOUNDS:
@@ -149,7 +149,7 @@ def _bounds(core: Core, section: Section) -> None:
             core.integer.add(column)
 
 
-def _quadratic(core: Core, section: Section) -> None:
+def _quadratic(core: Core, section: MpsSection) -> None:
     """The objective has x'Qx / 2. QMATRIX lists all of Q, and QUADOBJ one triangle."""
     listed = set()
     for line in section.lines:
@@ -164,7 +164,7 @@ def _quadratic(core: Core, section: Section) -> None:
         core.quadratic[pair] = core.quadratic.get(pair, 0.0) + share * line.value(2)
 
 
-def _only_one_set(core: Core, section: Section, line: Line, name: str) -> None:
+def _only_one_set(core: Core, section: MpsSection, line: Line, name: str) -> None:
     if (first := core.vectors.setdefault(section.name, name)).upper() != name.upper():
         raise line.error(
             f"a second {section.name} set, {name:.40}, is not supported. Keep either it or {first}."
@@ -175,7 +175,7 @@ def _or_infinite(value: float) -> float:
     return value * np.inf if abs(value) >= INFINITE else value
 
 
-_READERS: dict[str, Callable[[Core, Section], None]] = {
+_READERS: dict[str, Callable[[Core, MpsSection], None]] = {
     "OBJSENSE": _sense,
     "ROWS": _rows,
     "COLUMNS": _columns,

@@ -53,7 +53,7 @@ class Line(NamedTuple):
 
 
 @dataclass
-class Section:
+class MpsSection:
     header: Line
     lines: Iterator[Line]
 
@@ -70,7 +70,9 @@ class Section:
         return [word.upper() for word in self.header.fields[1:]]
 
 
-def parse(path: Path, reader: Callable[[Iterator[Section]], Parsed], keywords: set[str]) -> Parsed:
+def parse(
+    path: Path, reader: Callable[[Iterator[MpsSection]], Parsed], keywords: set[str]
+) -> Parsed:
     """Fields are split at blanks. If that fails, fixed columns are tried: there names may have
     blanks in them."""
     content = read_unpacked(path)
@@ -85,10 +87,10 @@ def parse(path: Path, reader: Callable[[Iterator[Section]], Parsed], keywords: s
             raise error from None
 
 
-def _sections(lines: Iterator[tuple[Line, Line]]) -> Iterator[Section]:
+def _sections(lines: Iterator[tuple[Line, Line]]) -> Iterator[MpsSection]:
     """Lines are read as they are asked for, so a bad file is refused at its first bad line."""
     for header, pairs in groupby(lines, itemgetter(0)):
-        yield Section(header, (line for _, line in islice(pairs, 1, None)))
+        yield MpsSection(header, (line for _, line in islice(pairs, 1, None)))
 
 
 def _lines(

@@ -9,7 +9,7 @@ import numpy as np
 from msplan.arrays import Ints
 from msplan.errors import InputError
 from msplan.formats.smps.core import Core
-from msplan.formats.smps.lines import Line, Names, Section, parse
+from msplan.formats.smps.lines import Line, MpsSection, Names, parse
 
 _SECTIONS = ("TIME", "PERIODS", "ROWS", "COLUMNS")
 
@@ -31,7 +31,7 @@ def read_periods(path: Path, core: Core) -> Periods:
     return parse(path, lambda sections: _read(path, sections, core), {*_SECTIONS, "NAME"})
 
 
-def _read(path: Path, sections: Iterator[Section], core: Core) -> Periods:
+def _read(path: Path, sections: Iterator[MpsSection], core: Core) -> Periods:
     names = Names()
     starts: list[tuple[int, int]] = []
     of_row = np.where(np.array(core.senses, "U1") == "N", 0, -1)

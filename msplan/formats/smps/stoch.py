@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msplan.formats.smps.lines import Line, Names, Section, parse
+from msplan.formats.smps.lines import Line, MpsSection, Names, parse
 from msplan.formats.smps.places import Place, Places
 
 FAMILIES = ("UNIFORM", "NORMAL", "LOGNORM", "GAMMA", "BETA")
@@ -17,7 +17,7 @@ Values = dict[Place, float]
 
 
 @dataclass
-class Block:
+class StochBlock:
     """Outcomes that are independent of all others. An INDEP entry is a block of one place."""
 
     name: str
@@ -53,26 +53,26 @@ class Scenario:
 
 @dataclass
 class Stoch:
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[StochBlock] = field(default_factory=list)
     continuous: list[Continuous] = field(default_factory=list)
     scenarios: list[Scenario] = field(default_factory=list)
 
 
 def read_stoch(path: Path, places: Places) -> Stoch:
     keywords = {*_SUPPORTED, *_UNSUPPORTED, "STOCH", "NAME"}
-    return parse(path, lambda sections: _Reader(places).read(sections), keywords)
+    return parse(path, lambda sections: _StochReader(places).read(sections), keywords)
 
 
-class _Reader:
+class _StochReader:
     def __init__(self, places: Places) -> None:
         self._places = places
         self._stoch = Stoch()
-        self._blocks: dict[str | Place, Block] = {}
+        self._blocks: dict[str | Place, StochBlock] = {}
         self._scenario_names = Names()
         self._owners: dict[Place, object] = {}
         self._modifier = "REPLACE"
 
-    def read(self, sections: Iterator[Section]) -> Stoch:
+    def read(self, sections: Iterator[MpsSection]) -> Stoch:
         for section in sections:
             if section.name in ("STOCH", "NAME"):
                 section.expect_no_lines(f"one of {', '.join(_SUPPORTED)}")
@@ -86,7 +86,7 @@ class _Reader:
         self._stoch.blocks = list(self._blocks.values())
         return self._stoch
 
-    def _read_header(self, section: Section) -> str:
+    def _read_header(self, section: MpsSection) -> str:
         if section.name not in _SUPPORTED:
             raise section.header.unsupported(f"the section {section.name:.40}", _SUPPORTED)
         family, self._modifier = "DISCRETE", "REPLACE"
@@ -109,7 +109,9 @@ class _Reader:
         period = line.fields[at + 1] if len(line.fields) == at + 3 else None
         offset, factor = self._modification(line, place)
         if family == "DISCRETE":
-            block = self._blocks.setdefault(place, Block(self._places.label(place), line, period))
+            block = self._blocks.setdefault(
+                place, StochBlock(self._places.label(place), line, period)
+            )
             self._own(line, place, block)
             block.outcomes.append({place: offset + factor * line.value(at)})
             block.probabilities.append(line.value(-1))
@@ -123,7 +125,7 @@ class _Reader:
         self._own(line, place, entry)
         self._stoch.continuous.append(entry)
 
-    def _grouped(self, section: Section) -> None:
+    def _grouped(self, section: MpsSection) -> None:
         mark = "BL" if section.name == "BLOCKS" else "SC"
         values: Values | None = None
         for line in section.lines:
@@ -148,7 +150,7 @@ class _Reader:
     def _block(self, line: Line) -> tuple[object, Values]:
         line.expect([3, 4], "BL block [period] probability")
         name, period = line.fields[1], line.fields[2] if len(line.fields) == 4 else None
-        block = self._blocks.setdefault(name, Block(f"block {name}", line, period))
+        block = self._blocks.setdefault(name, StochBlock(f"block {name}", line, period))
         block.outcomes.append({})
         block.probabilities.append(line.value(-1))
         return block, block.outcomes[-1]

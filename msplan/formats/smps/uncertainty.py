@@ -11,8 +11,8 @@ from msplan.formats.building import normalised
 from msplan.formats.smps import tree
 from msplan.formats.smps.lines import Line
 from msplan.formats.smps.places import Place, Places
-from msplan.formats.smps.stoch import FAMILIES, Block, Continuous, Stoch
-from msplan.formats.smps.tree import Table
+from msplan.formats.smps.stoch import FAMILIES, Continuous, Stoch, StochBlock
+from msplan.formats.smps.tree import PlaceOutcomes
 from msplan.model.functions import concatenate
 from msplan.model.stage import Stage
 from msplan.scenarios.discrete_blocks import DiscreteBlocks
@@ -32,9 +32,9 @@ class Uncertainty:
         self._places = places
         self._samples = samples
         self._told: set[str] = set()
-        self._blocks: list[list[Table]] = [[] for _ in places.periods.names.names]
+        self._blocks: list[list[PlaceOutcomes]] = [[] for _ in places.periods.names.names]
         self._continuous: list[list[Continuous]] = [[] for _ in self._blocks]
-        spanning: list[Table] = []
+        spanning: list[PlaceOutcomes] = []
         for block in stoch.blocks:
             table = self._table(block)
             periods = set(map(places.period, table.places))
@@ -49,7 +49,7 @@ class Uncertainty:
                 self._tell_once(entry.family, f"{message} {reading}. Tools differ on this.")
         self.graph, self._of_node = self._graph(stoch, spanning)
 
-    def _table(self, block: Block) -> Table:
+    def _table(self, block: StochBlock) -> PlaceOutcomes:
         """Later outcomes need list only where they differ from the first."""
         places = list(dict.fromkeys(place for outcome in block.outcomes for place in outcome))
         if not places:
@@ -59,7 +59,7 @@ class Uncertainty:
         tree.require_finite(places, first, self._places, block.line.place)
         values = np.array([list(map(outcome.get, places, first)) for outcome in block.outcomes])
         probabilities = normalised(block.probabilities, f"{block.name} ({block.line.place})")
-        return Table(places, values[probabilities > 0], probabilities[probabilities > 0])
+        return PlaceOutcomes(places, values[probabilities > 0], probabilities[probabilities > 0])
 
     def _compare_periods(self, line: Line, stated: str | None, period: int, what: str) -> None:
         names = self._places.periods.names
@@ -75,7 +75,9 @@ class Uncertainty:
             self._told.add(topic)
             warn(message)
 
-    def _graph(self, stoch: Stoch, spanning: list[Table]) -> tuple[Graph, list[Table]]:
+    def _graph(
+        self, stoch: Stoch, spanning: list[PlaceOutcomes]
+    ) -> tuple[Graph, list[PlaceOutcomes]]:
         if stoch.scenarios and spanning:
             raise stoch.scenarios[0].line.error(
                 "SCENARIOS together with blocks that span several periods is not supported."
@@ -103,7 +105,9 @@ class Uncertainty:
                 raise InputError(f"{name} has both a random FX and a random {place.kind} bound.")
         return places, concatenate(values) if values else None
 
-    def _declare_discrete(self, stage: Stage, tables: list[Table], places: list[Place]) -> Any:
+    def _declare_discrete(
+        self, stage: Stage, tables: list[PlaceOutcomes], places: list[Place]
+    ) -> Any:
         blocks = DiscreteBlocks(
             tuple(table.values for table in tables),
             tuple(table.probabilities for table in tables),

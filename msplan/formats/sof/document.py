@@ -13,16 +13,16 @@ from msplan.formats.building import INFINITE
 MAX_VALUES = 40_000_000
 
 
-class Value:
+class JsonValue:
     __slots__ = ("_key", "_parent", "raw")
 
-    def __init__(self, raw: Any, parent: "Value | None", key: Any) -> None:
+    def __init__(self, raw: Any, parent: "JsonValue | None", key: Any) -> None:
         self.raw = raw
         self._parent = parent
         self._key = key
 
     @classmethod
-    def read(cls, path: Path) -> "Value":
+    def read(cls, path: Path) -> "JsonValue":
         def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             members = dict(pairs)
             if len(members) < len(pairs):
@@ -56,25 +56,27 @@ class Value:
     def __contains__(self, key: str) -> bool:
         return key in self._of_type(dict, "an object")
 
-    def __getitem__(self, key: str) -> "Value":
+    def __getitem__(self, key: str) -> "JsonValue":
         if key not in self:
             raise self.error(f"{key!r:.60} is missing.")
-        return Value(self.raw[key], self, key)
+        return JsonValue(self.raw[key], self, key)
 
-    def get(self, key: str, default: Any) -> "Value":
-        return self[key] if key in self else Value(default, self, key)
+    def get(self, key: str, default: Any) -> "JsonValue":
+        return self[key] if key in self else JsonValue(default, self, key)
 
-    def only(self, *keys: str) -> "Value":
+    def only(self, *keys: str) -> "JsonValue":
         for key in self._of_type(dict, "an object"):
             if key not in keys:
                 raise self.unsupported(f"the key {key!r:.60}", keys)
         return self
 
-    def members(self) -> dict[str, "Value"]:
-        return {key: Value(raw, self, key) for key, raw in self._of_type(dict, "an object").items()}
+    def members(self) -> dict[str, "JsonValue"]:
+        return {
+            key: JsonValue(raw, self, key) for key, raw in self._of_type(dict, "an object").items()
+        }
 
-    def __iter__(self) -> Iterator["Value"]:
-        return (Value(raw, self, at) for at, raw in enumerate(self._of_type(list, "a list")))
+    def __iter__(self) -> Iterator["JsonValue"]:
+        return (JsonValue(raw, self, at) for at, raw in enumerate(self._of_type(list, "a list")))
 
     def text(self) -> str:
         return self._of_type(str, "a string")

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from msplan.files import MAX_NESTING
 from msplan.formats.building import products, scattered
-from msplan.formats.sof.document import Value
+from msplan.formats.sof.document import JsonValue
 from msplan.model import functions
 from msplan.model.expression import Expression
 
@@ -37,12 +37,12 @@ class Functions:
         self._constants: list[float] = []
         self._linear: list[tuple[int, int, float]] = []
         self._quadratic: list[tuple[int, int, int, float]] = []
-        self._nonlinear: dict[int, Value] = {}
+        self._nonlinear: dict[int, JsonValue] = {}
 
-    def column(self, name: Value) -> int:
+    def column(self, name: JsonValue) -> int:
         return self._variables[name.among(self._variables, "variable")]
 
-    def add(self, function: Value) -> range:
+    def add(self, function: JsonValue) -> range:
         """Returns the function's rows."""
         first, kind = len(self._constants), function["type"].text()
         if kind == "Variable":
@@ -72,16 +72,16 @@ class Functions:
             raise function.unsupported(f"the function {kind:.60}", SCALAR + VECTOR)
         return range(first, len(self._constants))
 
-    def _add_variable(self, name: Value) -> None:
+    def _add_variable(self, name: JsonValue) -> None:
         self._linear.append((len(self._constants), self.column(name), 1.0))
         self._constants.append(0.0)
 
-    def _add_affine(self, function: Value, key: str) -> None:
+    def _add_affine(self, function: JsonValue, key: str) -> None:
         for term in function[key]:
             self._add_term(len(self._constants), term)
         self._constants.append(function["constant"].number())
 
-    def _add_term(self, row: int, term: Value) -> None:
+    def _add_term(self, row: int, term: JsonValue) -> None:
         self._linear.append((row, self.column(term["variable"]), term["coefficient"].number()))
 
     def of(self, symbols: Expression) -> Expression:
@@ -92,16 +92,18 @@ class Functions:
         rows, left, right = quadratic[:, :3].T.astype(int)
         total = total + products(symbols, rows, left, right, quadratic[:, 3], count)
         if self._nonlinear:
-            values = [_Graph(self, one, symbols).value() for one in self._nonlinear.values()]
+            values = [
+                _NonlinearFunction(self, one, symbols).value() for one in self._nonlinear.values()
+            ]
             values = [0 * symbols[:0].sum() + value for value in values]
             total = total + scattered(functions.stack(values), list(self._nonlinear), count)
         return total + np.array(self._constants)
 
 
-class _Graph:
+class _NonlinearFunction:
     """One nonlinear function. A listed node is worked out once, however often it is used."""
 
-    def __init__(self, owner: Functions, function: Value, symbols: Expression) -> None:
+    def __init__(self, owner: Functions, function: JsonValue, symbols: Expression) -> None:
         self._owner = owner
         self._root = function["root"]
         self._nodes = list(function["node_list"])
@@ -119,7 +121,7 @@ class _Graph:
             self._known[at] = self._of(self._nodes[at], depth + 1)
         return self._known[at]
 
-    def _of(self, node: Value, depth: int) -> Any:
+    def _of(self, node: JsonValue, depth: int) -> Any:
         if depth > MAX_NESTING:
             raise self._root.error(
                 f"the function refers to itself, or nests deeper than {MAX_NESTING} levels."

@@ -10,8 +10,8 @@ from msplan.errors import warn
 from msplan.files import distinct
 from msplan.formats.building import normalised
 from msplan.formats.sof.discounting import Discounted, discounted
-from msplan.formats.sof.document import Value
-from msplan.formats.sof.subproblem import Subproblem
+from msplan.formats.sof.document import JsonValue
+from msplan.formats.sof.subproblem import SubproblemReader
 from msplan.model.model import Model
 from msplan.scenarios.graph import Graph
 from msplan.tolerances import PROBABILITY_SUM
@@ -21,7 +21,7 @@ _PARTS = ("version", "root", "nodes", "subproblems", "validation_scenarios")
 
 
 def read_sof(path: Path, bound: float | None) -> Model:
-    document = Value.read(path)
+    document = JsonValue.read(path)
     if "nodes" not in document or "subproblems" not in document:
         raise document.error("this is not StochOptFormat: it lacks `nodes` or `subproblems`.")
     version = [document["version"][part].raw for part in ("major", "minor")]
@@ -42,13 +42,13 @@ def read_sof(path: Path, bound: float | None) -> Model:
     model = Model(_graph(names, flow), discount=flow.discount, bound=bound)
     initial = {name: value.number() for name, value in root["state_variables"].members().items()}
     weights, listed = dict(zip(names, flow.weights.tolist(), strict=True)), document["subproblems"]
-    subproblems: dict[str, Subproblem] = {}
+    subproblems: dict[str, SubproblemReader] = {}
     for stage in model.stages:
         if stage.name in weights:
             node = nodes[stage.name].only("subproblem", "realizations", "successors")
             key = node["subproblem"].text()
             if key not in subproblems:
-                subproblems[key] = Subproblem(listed[key], initial)
+                subproblems[key] = SubproblemReader(listed[key], initial)
             subproblems[key].write(stage, subproblems[key].outcomes(node), weights[stage.name])
     senses = {subproblem.sense for subproblem in subproblems.values()}
     if {"min", "max"} <= senses:
@@ -58,7 +58,7 @@ def read_sof(path: Path, bound: float | None) -> Model:
     return model
 
 
-def _successors(owner: Value, nodes: dict[str, Value]) -> dict[str, float]:
+def _successors(owner: JsonValue, nodes: dict[str, JsonValue]) -> dict[str, float]:
     successors = owner.get("successors", {})
     arcs = {name: value.number() for name, value in successors.members().items()}
     for name in arcs:
@@ -70,7 +70,7 @@ def _successors(owner: Value, nodes: dict[str, Value]) -> dict[str, float]:
     return {name: probability for name, probability in arcs.items() if probability}
 
 
-def _arcs(root: Value, nodes: dict[str, Value]) -> tuple[list[str], Discounted]:
+def _arcs(root: JsonValue, nodes: dict[str, JsonValue]) -> tuple[list[str], Discounted]:
     """The nodes that a path can reach, and the arcs among them."""
     first = _successors(root, nodes)
     if sum(first.values()) < PROBABILITY_SUM:

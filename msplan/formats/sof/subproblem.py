@@ -10,7 +10,7 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.files import distinct
 from msplan.formats.building import constrain, normalised
-from msplan.formats.sof.document import Value
+from msplan.formats.sof.document import JsonValue
 from msplan.formats.sof.functions import SCALAR, VECTOR, Functions
 from msplan.model.expression import Expression
 from msplan.model.functions import concatenate
@@ -65,8 +65,8 @@ def arrays(names: Iterable[str], taken: list[str]) -> list[Array]:
     ]
 
 
-class Subproblem:
-    def __init__(self, content: Value, initial: dict[str, float]) -> None:
+class SubproblemReader:
+    def __init__(self, content: JsonValue, initial: dict[str, float]) -> None:
         content.only("state_variables", "random_variables", "subproblem")
         program = content["subproblem"].only(
             *("version", "variables", "objective", "constraints", "name", "author", "description"),
@@ -83,7 +83,7 @@ class Subproblem:
         for number, constraint in enumerate(program.get("constraints", []), 1):
             self._read_constraint(constraint, constraint.get("name", "").text() or f"c{number}")
 
-    def _read_variables(self, variables: Value) -> None:
+    def _read_variables(self, variables: JsonValue) -> None:
         self._columns: dict[str, int] = {}
         starts: list[float] = []
         for variable in variables:
@@ -98,10 +98,10 @@ class Subproblem:
         self._lower, self._upper = np.full(len(starts), -np.inf), np.full(len(starts), np.inf)
         self._integer = np.zeros(len(starts), bool)
 
-    def _read_roles(self, content: Value) -> None:
+    def _read_roles(self, content: JsonValue) -> None:
         free = dict(self._columns)
 
-        def claim(name: Value) -> str:
+        def claim(name: JsonValue) -> str:
             if free.pop(name.among(self._columns, "variable"), None) is None:
                 raise name.error(f"{name.raw!r:.60} already stands for a state or a random.")
             return name.raw
@@ -122,7 +122,7 @@ class Subproblem:
         self._random = named[0] if len(named) == 1 else joint
         self._given = {*self._in.values(), *self._randoms}
 
-    def _read_objective(self, objective: Value) -> None:
+    def _read_objective(self, objective: JsonValue) -> None:
         objective.only("sense", "function")
         self.sense = objective["sense"].among(("min", "max", "feasibility"), "sense")
         if self.sense != "feasibility":
@@ -130,7 +130,7 @@ class Subproblem:
                 raise objective.unsupported("a vector of objectives", SCALAR)
             self._functions.add(objective["function"])
 
-    def _read_constraint(self, constraint: Value, name: str) -> None:
+    def _read_constraint(self, constraint: JsonValue, name: str) -> None:
         constraint.only("function", "set", "name", "primal_start", "dual_start")
         function, region = constraint["function"], constraint["set"]
         kind, is_vector = region["type"].text(), function["type"].raw in VECTOR
@@ -161,7 +161,7 @@ class Subproblem:
         for at, row in enumerate(rows, 1):
             self._rows.append((row, f"{name},{at}" if is_vector else name, low, high))
 
-    def _read_integer(self, name: Value, constraint: Value) -> None:
+    def _read_integer(self, name: JsonValue, constraint: JsonValue) -> None:
         self._integer[self._functions.column(name)] = True
         if name.raw in self._given:
             raise constraint.error(
@@ -169,7 +169,7 @@ class Subproblem:
                 "supported. Put it on the outgoing variable."
             )
 
-    def outcomes(self, node: Value) -> Outcomes | None:
+    def outcomes(self, node: JsonValue) -> Outcomes | None:
         realizations = [one.only("probability", "support") for one in node.get("realizations", [])]
         if self._randoms and not realizations:
             raise node.error("its subproblem has random variables, but it has no realizations.")

@@ -30,7 +30,7 @@ def write_sof(model: LoweredModel, path: Path) -> None:
     nodes: dict[str, Json] = {}
     subproblems: dict[str, str] = {}  # By their text, so that equal ones are written once.
     for node, stage in model.stages.items():
-        writer = _Subproblem(model, stage, states)
+        writer = _SubproblemWriter(model, stage, states)
         key = subproblems.setdefault(_text(writer.content()), f"subproblem_{names[node]}")
         arcs = {names[child]: definition.discount * p for child, p in model.children(node)}
         parts = {"subproblem": key, "realizations": writer.realizations(), "successors": arcs}
@@ -98,7 +98,7 @@ def _initial(model: LoweredModel, states: dict[int, str], path: Path) -> dict[st
     return {name: values.get(element, 0.0) for element, name in states.items()}
 
 
-class _Subproblem:
+class _SubproblemWriter:
     """Convex maxima are written as the linear rows that they were lowered to, and functions of
     the randoms alone as further randoms, so that a linear stage stays linear for other tools."""
 
