@@ -27,7 +27,9 @@ class Request(NamedTuple):
 
 def serve(request: Request) -> dict[int, Any]:
     """Each actor's result, or the exception that it raised."""
-    with Deadline(request.seconds) as _DEADLINES[request.group]:
+    with Deadline(request.seconds) as limit:
+        limit.grace_ends = 0.0  # The caller has counted any grace in `seconds`.
+        _DEADLINES[request.group] = limit
         if request.build is not None:
             _GROUPS[request.group] = pickle.loads(request.build), {}
         return call(*_GROUPS[request.group], request.method, request.arguments)

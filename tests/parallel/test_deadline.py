@@ -65,6 +65,14 @@ def test_a_worker_stops_at_the_time_limit_and_works_on_under_grace(where):
                 assert ask(group, "process") == processes
 
 
+def test_a_worker_gets_no_grace_of_its_own(where):
+    with open_executor(*where) as executor:
+        group = executor.spawn(Actor, 2)
+        ask(group, "start")
+        with Deadline(0), deadline.grace(0.5):
+            assert max(ask(group, "remaining")) <= 0.5
+
+
 def test_a_workers_stop_has_the_callers_reason(where):
     with open_executor(*where) as executor, Deadline() as current:
         group = executor.spawn(Actor, 2)
