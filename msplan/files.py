@@ -43,6 +43,18 @@ def read_unpacked(path: Path) -> bytes:
         raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
 
 
+def text_encoding(content: bytes) -> str:
+    """UTF-16 or UTF-32 by its mark or its zero bytes; else UTF-8 if it is valid, or cp1252."""
+    encoding = json.detect_encoding(content)
+    if encoding != "utf-8" or content.isascii():
+        return encoding
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
+    return encoding
+
+
 def parse_json(content: bytes, source: Path, **hooks: Any) -> Any:
     if _nesting(content) > MAX_NESTING:
         raise InputError(f"{source} nests deeper than the limit of {MAX_NESTING} levels.")

@@ -1,5 +1,6 @@
 """What the readers share in turning a file's arrays into a stage."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from msplan.model.expression import Expression
 from msplan.model.stage import Stage
 from msplan.tolerances import PROBABILITY_SUM
 
+COMPARISONS = {"==": operator.eq, "<=": operator.le, ">=": operator.ge}
 INFINITE = 1e20  # Files write a huge number, such as 1e30, for no limit.
-_SLOPPINESS = 0.011
+# How far from 1 probabilities may sum: each may be rounded to three decimals, within these limits.
+_ROUNDING, _LEAST_SLACK, _MOST_SLACK = 0.0005, 0.011, 0.05
 
 
 def normalised(probabilities: Any, what: str) -> Floats:
@@ -22,7 +25,7 @@ def normalised(probabilities: Any, what: str) -> Floats:
     total = array.sum()
     if (array < 0).any():
         raise InputError(f"{what} has a negative probability, {array.min():g}.")
-    if not abs(total - 1) <= _SLOPPINESS:
+    if not abs(total - 1) <= np.clip(_ROUNDING * array.size, _LEAST_SLACK, _MOST_SLACK):
         raise InputError(f"The probabilities of {what} sum to {total:.6g}. Make them sum to 1.")
     if abs(total - 1) > PROBABILITY_SUM:
         warn(f"The probabilities of {what} sum to {total:.8g}. They were scaled to sum to 1.")
@@ -48,9 +51,11 @@ def products(
     return total
 
 
+def labelled(values: Any, names: Any) -> pd.Series:
+    return pd.Series(values, pd.Index(names, dtype=object))
+
+
 def constrain(stage: Stage, rows: Expression, names: Any, sense: str, name: str) -> None:
     """Compare `rows` with zero, under labels that reach the duals and the messages."""
     if len(names):
-        zeros = pd.Series(0.0, pd.Index(names, dtype=object))
-        compare = {"==": Expression.__eq__, "<=": Expression.__le__, ">=": Expression.__ge__}
-        stage.constrain(compare[sense](rows, zeros), name)  # type: ignore[operator]
+        stage.constrain(COMPARISONS[sense](rows, labelled(0.0, names)), name)

@@ -1,4 +1,4 @@
-"""Whatever is done to a file, reading it gives a result or an `ms.Error`."""
+"""Whatever is done to a file, reading it gives a result or an `ms.Error` that says where."""
 
 import gzip
 import io
@@ -82,9 +82,11 @@ def damage_json(content, random):
 
 
 def read_and_lower(path):
-    with suppress(ms.Error):
+    try:
         lowered = LoweredModel(define(ms.read_model(path)))
         assert all(len(stage.table) for stage in lowered.stages.values())
+    except ms.Error as error:
+        assert any(file.name in str(error) for file in path.parent.iterdir())
 
 
 @many

@@ -1,6 +1,6 @@
 import contextlib
+import os
 import re
-import warnings
 
 import pandas as pd
 import pytest
@@ -57,6 +57,25 @@ def test_a_malformed_file_gets_its_line_and_cause(tmp_path, name, old, new, mess
         ms.read_grid(changed(tmp_path, name, FILES[name].replace(old, new, 1)))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("unit", "told"),
+    [
+        ("90 -90 1 100 {} 200 10 0 200", "three.m:9: The capability curve"),
+        ("0 -5 1 100 {} 0 -20 0 0", "three.m:9: The constant power factor"),
+    ],
+)
+def test_limits_that_are_left_out_get_a_warning_if_in_service(tmp_path, unit, told):
+    def read(status):
+        units = f"mpc.gen = [1 0 0 90 -90 1 100 1 200 0 0 0; 2 0 0 {unit.format(status)}; "
+        text = re.sub(r"mpc\.gen = .*", units + "3 0 0 0 0 1 100 1 0 -9 0 0];", MATPOWER)
+        return ms.read_grid(write(tmp_path, {"three.m": text}))
+
+    assert len(read(0).generators) == 2
+    with pytest.warns(ms.ModelWarning, match=told):
+        assert len(read(1).generators) == 3
+
+
 def test_what_is_not_a_grid_is_refused(tmp_path, monkeypatch):
     (folder := tmp_path / "empty").mkdir()
     (tmp_path / "grid.txt").touch()
@@ -73,7 +92,8 @@ def test_what_is_not_a_grid_is_refused(tmp_path, monkeypatch):
 JUNK = ["", "0", "-1", "2", "1e400", "inf", "nan", "1e14", "1e-300", "x", "'", "\n", ",", "]", "é"]
 
 
-@settings(max_examples=150)
+@pytest.mark.filterwarnings("ignore::msplan.ModelWarning")
+@settings(max_examples=int(os.environ.get("MSPLAN_TEST_EXAMPLES", "150")))
 @given(
     st.sampled_from(sorted(FILES)),
     st.lists(st.tuples(st.integers(0, 9999), st.sampled_from(JUNK)), min_size=1, max_size=3),
@@ -83,6 +103,10 @@ def test_a_damaged_file_gives_a_model_or_an_error(tmp_path_factory, name, damage
     for at, junk in damage:
         pieces[at % len(pieces)] = junk + " "
     path = changed(tmp_path_factory.mktemp("grid"), name, "".join(pieces))
-    with contextlib.suppress(ms.Error), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ms.ModelWarning)
-        assert isinstance(scacopf(str(path)), ms.Model)
+    try:
+        ms.read_grid(path)
+    except ms.InputError as error:
+        assert str(path) in str(error)
+    else:
+        with contextlib.suppress(ms.Error):
+            assert isinstance(scacopf(str(path)), ms.Model)

@@ -31,6 +31,11 @@ def test_each_kind_of_section_gives_the_same_two_stages(tmp_path, body):
         {"\n    ": "\n", "\n ": "\n"},
         {"RHS\n": "RHS   RIGHT\n* Größe\n\n"},
         {"5.0 ": "0.5D+1 "},
+        {"\n": "\n ", "NAME": " NAME", "RHS": "*Note\n RHS"},
+        {"\n": "\n  ", "NAME": "  NAME", "TIME": "  TIME", "STOCH": "  STOCH", "BUILD": "B 1 2"},
+        {"\nRHS\n": "\n  RHS\n    * Note\n"},
+        {"RHS\n": "RHS\n RIGHT LIMIT 10\n", "4.5\n": "4.5\n RIGHT DEMAND 4.5\n"},
+        {"ENDATA\n": "ENDATA\x1a"},
         {"RIGHT     LIMIT": "          LIMIT", "RIGHT ": "RHS   ", "BND": "   "},
         {"BUILD     LIMIT   ": "build     cost    ", "RIGHT     DEMAND": "right     Demand"},
         {"DEMAND": "DE MAN", "BUILD": "B 1 2"},
@@ -148,6 +153,40 @@ def test_sloppy_probabilities_and_period_labels_are_mended_aloud(tmp_path):
         assert value(write_smps(tmp_path, INDEP.replace("LATER", "NOW"))) == pytest.approx(VALUE)
 
 
+def test_many_probabilities_may_each_be_rounded(tmp_path):
+    body = "INDEP DISCRETE\n" + "".join(f" RHS DEMAND {1 + k % 2} 0.038\n" for k in range(26))
+    with pytest.warns(ms.ModelWarning, match="sum to 0.988"):
+        assert value(write_smps(tmp_path, body)) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("suffix", [".cor", ".tim", ".sto"])
+@pytest.mark.parametrize("end", ["", "\n", "\n\x1a"])
+def test_a_file_with_no_endata_is_read_with_a_warning(tmp_path, suffix, end):
+    file = write_smps(tmp_path).with_suffix(suffix)
+    file.write_text(file.read_text().replace("\nENDATA\n", end))
+    with pytest.warns(ms.ModelWarning, match=f"shop{suffix} has no ENDATA.*cut short"):
+        assert value(file) == pytest.approx(VALUE)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_unlisted_number_is_the_parents_with_a_warning_if_the_cores_differs(tmp_path):
+    def with_price(price):
+        return write_smps(tmp_path, SCENARIOS.replace(" SC HIGH", f" BUY COST {price}\n SC HIGH"))
+
+    assert value(with_price(5)) == pytest.approx(VALUE)
+    with pytest.warns(ms.ModelWarning, match="line 6.*BUY COST.*parent's 8.*core's 5"):
+        assert value(with_price(8)) == pytest.approx(2 + 0.1 * 2.5 * 8)
+
+
+def test_an_mps_file_is_the_core_only_with_a_time_file_of_its_name(tmp_path):
+    path = write_smps(tmp_path).rename(tmp_path / "shop-2.sto")
+    (tmp_path / "shop-2.mps").write_text(CORE.replace("5.0", "50."))
+    with pytest.warns(ms.ModelWarning, match="shop.cor is taken as the core.*not shop-2.mps"):
+        assert value(path) == pytest.approx(VALUE)
+    (tmp_path / "shop-2.tim").write_text(TIME)
+    assert value(path) == pytest.approx(4.5)
+
+
 def test_messages_about_the_model_name_its_file(tmp_path):
     path = write_smps(tmp_path, core=CORE.replace("ENDATA", "QUADOBJ\n BUY BUY -1\nENDATA"))
     with pytest.raises(ms.ModelError, match=r"not convex.*\(shop.sto\)"):
@@ -177,7 +216,7 @@ def test_the_other_files_are_found_by_name_or_named(tmp_path):
         ("body", "INDEP         DISCRETE", "NODES", "NODES is not supported"),
         ("body", "0.9", "0.5", "sum to 0.6"),
         ("body", "RIGHT", "WRONG", "'WRONG' is neither a column nor"),
-        ("body", "DEMAND", "DEMANDS", "no row 'DEMANDS'"),
+        ("body", "DEMAND", "DEMANDS", "no row 'DEMANDS' in .*shop.cor"),
         ("body", "4.5", "4,5", "'4,5' stands where a number is due"),
         ("body", "INDEP ", BLOCKS + "INDEP ", "DEMAND is already random"),
         ("body", INDEP, SCENARIOS + " BUILD COST 2\n", "changes BUILD COST.*earlier NOW"),
@@ -188,9 +227,15 @@ def test_the_other_files_are_found_by_name_or_named(tmp_path):
         ("core", "BOUNDS", " OTHER USE 1\nBOUNDS", "second RHS set, OTHER"),
         ("core", "RHS", " BUY LIMIT 1\nRHS", "LIMIT of NOW uses the column BUY of the later"),
         ("core", "RHS", " BUY COST 1\nRHS", "second value"),
-        ("core", "ENDATA", "", "cut short"),
-        ("core", "ENDATA", " LO BND BUY 200\nENDATA", r"shop.sto: x\[BUY\] has lower=200"),
-        ("time", "MAKE", "SELL", "no column 'SELL'"),
+        (
+            "core",
+            "BOUNDS",
+            " RIGHT LIMIT 9\nBOUNDS",
+            "line 14: the row LIMIT already has the value",
+        ),
+        ("core", CORE, "* Nothing\n", "shop.cor is empty"),
+        ("core", "ENDATA", " LO BND BUY 200\nENDATA", "shop.cor: no value of BUY lies between"),
+        ("time", "MAKE", "SELL", "shop.tim, line 4: there is no column 'SELL' in .*shop.cor"),
     ],
 )
 def test_what_cannot_be_read_is_refused_by_name(tmp_path, part, old, new, told):

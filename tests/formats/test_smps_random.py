@@ -118,6 +118,7 @@ def as_blocks(problem):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:.*takes its parent")
 @pytest.mark.parametrize("uncertainty", [as_scenarios, as_blocks])
 @settings(max_examples=12)
 @given(seed=st.integers(0, 2**32), periods=st.integers(2, 4))

@@ -32,6 +32,57 @@ def test_a_file_keeps_its_names_and_reaches_its_value(tmp_path):
     assert policy.decide(1, {"stock": 1}, {"demand": 4})["buy"] == pytest.approx(3)
 
 
+def as_sddp_jl_writes(minor=0, major=1):
+    """It names the root, lists its cost-to-go variable, and gives each node a realization."""
+    content = copy.deepcopy(SHOP) | {"version": {"major": major, "minor": minor}}
+    content["root"]["name"] = "0"
+    content["nodes"]["now"]["realizations"] = [{"probability": 1.0, "support": {}}]
+    for one in content["subproblems"].values():
+        one["subproblem"]["name"] = "MathOptFormat Model"
+        one["subproblem"]["variables"].append({"name": "x3"})
+        one["subproblem"]["constraints"].append(bounded("x3", "GreaterThan", lower=7))
+    return content
+
+
+def test_what_sddp_jl_writes_and_wrote(tmp_path):
+    oldest = as_sddp_jl_writes(2, 0)
+    oldest["root"]["state_variables"] = {"stock": {"initial_value": 0}}
+    for content in (as_sddp_jl_writes(), as_sddp_jl_writes(3, 0), oldest):
+        assert solved(read(tmp_path, content)) == pytest.approx(VALUE)
+
+
+def test_an_incoming_state_that_was_left_fixed_is_set_by_each_solve(tmp_path):
+    content = as_sddp_jl_writes()
+    content["subproblems"]["sell"]["subproblem"]["constraints"] += [
+        bounded("had", "EqualTo", value=0)
+    ]
+    with pytest.warns(ms.ModelWarning, match="'had' is an incoming state"):
+        assert solved(read(tmp_path, content)) == pytest.approx(VALUE)
+
+
+def test_whole_numbers_may_have_a_point_and_remarks_are_ignored_aloud(tmp_path):
+    content = json.loads(json.dumps(SHOP), parse_int=float) | {"remarks": "made up"}
+    with pytest.warns(ms.ModelWarning, match="model.sof.json: the key 'remarks'.*ignored"):
+        assert solved(read(tmp_path, content)) == pytest.approx(VALUE)
+
+
+def test_an_outgoing_state_may_be_a_random(tmp_path):
+    content = as_sddp_jl_writes()
+    content["subproblems"]["order"]["random_variables"] = ["out"]
+    content["nodes"]["now"]["realizations"] = [
+        {"probability": 0.5, "support": {"out": stock}} for stock in (1, 6)
+    ]
+    assert solved(read(tmp_path, content)) == pytest.approx(3.5 + 0.5 * 5 * (0.9 + 0.35))
+
+
+@pytest.mark.filterwarnings("ignore:.*read as Western European")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_file_may_be_in_another_encoding(tmp_path, encoding):
+    path = tmp_path / "model.sof.json"
+    path.write_text(json.dumps(SHOP).replace("stock", "dépôt €"), encoding)
+    assert ms.train(ms.read_model(path)).first_stage["dépôt €"] == pytest.approx(2)
+
+
 SQUARE = {"variable_1": "buy", "variable_2": "buy", "coefficient": 2}
 PRICED = {"variable_1": "buy", "variable_2": "demand", "coefficient": 1}
 QUADRATIC = {"type": "ScalarQuadraticFunction", "affine_terms": [], "constant": 1}
@@ -139,6 +190,10 @@ LOOP = {"type": "node", "index": 1}
     ("content", "told"),
     [
         (edited("version", "minor", value=1), "StochOptFormat 1.1 is not supported"),
+        (
+            {"version": {"major": 0, "minor": 1}, "root": {}, "nodes": {}, "edges": []},
+            "StochOptFormat 0.1 is not supported",
+        ),
         (edited("risk", value=1), "'risk' is not supported"),
         (edited("root", "successors", value={"nowhere": 1}), "no node 'nowhere'"),
         (edited("root", "state_variables", value={}), "'stock' must be both"),

@@ -27,6 +27,9 @@ def read_matpower(path: Path) -> Grid:
         _add_bus(grid, row)
     seen: Counter = Counter()
     names = [_add_generator(grid, row, seen) for row in tables["gen"]]
+    _warn_of_unmodelled(
+        [row for name, row in zip(names, tables["gen"], strict=True) if name in grid.generators]
+    )
     for row in tables["branch"]:
         _add_branch(grid, row, seen)
     costs = tables["gencost"]
@@ -105,6 +108,26 @@ def _add_generator(grid: Builder, row: GridRecord, seen: Counter) -> str:
     values["ramp"] = abs(row.number(17, "The 10-minute ramp", 0.0, endless=True)) or math.nan
     seen[bus := row.whole(0, "The bus number")] += 1
     return grid.add_generator(row, bus, str(seen[bus]), row.number(7, "The status") > 0, **values)
+
+
+def _warn_of_unmodelled(generators: list[GridRecord]) -> None:
+    def has_curve(row: GridRecord) -> bool:
+        return row.number(10, "PC1", 0.0, endless=True) != row.number(11, "PC2", 0.0, endless=True)
+
+    def has_power_factor(row: GridRecord) -> bool:
+        q_max, q_min, p_max, p_min = (row.number(at, "", endless=True) for at in (3, 4, 8, 9))
+        return p_min < 0 == p_max and bool(q_min or q_max)
+
+    for applies, what in (
+        (has_curve, "The capability curve of this generator"),
+        (has_power_factor, "The constant power factor of this dispatchable load"),
+    ):
+        if rows := list(filter(applies, generators)):
+            others = f", as for {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            warn(
+                f"{rows[0].source}:{rows[0].line}: {what} is left out{others}. Real and reactive "
+                "power each keep their own limits, so the cost may come out too low."
+            )
 
 
 def _add_branch(grid: Builder, row: GridRecord, seen: Counter) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from msplan.errors import InputError
+from msplan.files import text_encoding
 from msplan.validation import MAX_CELLS, read_bytes
 
 LARGEST = 1e15
@@ -58,8 +59,7 @@ def read_lines(path: Path) -> list[str]:
         sum(map(content.count, (b",", b";", b"\t"))) > MAX_CELLS
     ):
         raise InputError(f"{path} has more than {MOST_LINES:,} lines or {MAX_CELLS:,} fields.")
-    is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
+    text = content.decode(text_encoding(content), errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return re.split(r"\r\n|\r|\n", text)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -18,12 +19,13 @@ _UNSUPPORTED = {"SOS", "QCMATRIX", "CSECTION", "INDICATORS", "GENCONS", "PWLOBJ"
 
 @dataclass
 class Core:
-    """Rows include the objective and any other free row. `quadratic` maps a pair of columns to
-    the coefficient of their product in the objective."""
+    """The content of a core file. Rows include the objective and any other free row. `quadratic`
+    maps a pair of columns to the coefficient of their product in the objective."""
 
-    rows: Names = field(default_factory=Names)
+    path: Path
+    rows: Names
+    columns: Names
     senses: list[str] = field(default_factory=list)
-    columns: Names = field(default_factory=Names)
     objective: int = -1
     maximizes: bool = False
     entries: dict[tuple[int, int], float] = field(default_factory=dict)
@@ -37,7 +39,7 @@ class Core:
 
 
 def read_core(path: Path) -> Core:
-    core = parse(path, _read, {*_READERS, *_UNSUPPORTED, "NAME", "OBJNAME"})
+    core = parse(path, partial(_read, path), {*_READERS, *_UNSUPPORTED, "NAME", "OBJNAME"})
     if not len(core.columns):
         raise InputError(f"{path} has no columns, so it is not a core file in MPS.")
     freed = [at for at, upper in core.upper.items() if upper < 0 and at not in core.lower]
@@ -50,8 +52,8 @@ def read_core(path: Path) -> Core:
     return core
 
 
-def _read(sections: Iterator[MpsSection]) -> Core:
-    core, named = Core(), None
+def _read(path: Path, sections: Iterator[MpsSection]) -> Core:
+    core, named = Core(path, Names(path), Names(path)), None
     for section in sections:
         if section.name == "OBJNAME":
             named = [section.header, *islice(section.lines, 2)][-1]
@@ -119,10 +121,12 @@ def _vector(core: Core, section: MpsSection) -> None:
             _only_one_set(core, section, line, line.fields[0])
         for at in range(first, len(line.fields), 2):
             row = core.rows.need(line, at, "row")
-            if row in values:
-                raise line.error(f"the row {line.fields[at]} has a second value in {section.name}.")
-            value = line.value(at + 1, may_be_infinite=core.senses[row] != "N")
-            values[row] = _or_infinite(value)
+            value = _or_infinite(line.value(at + 1, may_be_infinite=core.senses[row] != "N"))
+            if values.setdefault(row, value) != value:
+                raise line.error(
+                    f"the row {line.fields[at]} already has the value {values[row]:g} in "
+                    f"{section.name}. Keep one of the two."
+                )
 
 
 def _bounds(core: Core, section: MpsSection) -> None:

@@ -9,18 +9,21 @@ from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from msplan.errors import InputError
-from msplan.files import read_unpacked
+from msplan.errors import InputError, warn
+from msplan.files import read_unpacked, text_encoding
 from msplan.formats.building import INFINITE
 
 Parsed = TypeVar("Parsed")
 MAX_LINES = 20_000_000
 MAX_LINE_LENGTH = 10_000
+_HEADER_OPTIONS = ("", "DISCRETE", "IMPLICIT", "EXPLICIT", "LP")
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _FIXED_GAPS = (0, 3, 12, 13, 22, 23, 36, 37, 38, 47, 48)
 
 
 class Line(NamedTuple):
+    """One line's fields, and where it is."""
+
     path: Path
     number: int
     fields: list[str]
@@ -54,6 +57,8 @@ class Line(NamedTuple):
 
 @dataclass
 class MpsSection:
+    """A header, such as ROWS, and the lines below it."""
+
     header: Line
     lines: Iterator[Line]
 
@@ -97,28 +102,32 @@ def _lines(
     path: Path, content: bytes, keywords: set[str], *, fixed: bool
 ) -> Iterator[tuple[Line, Line]]:
     """Each line after its section's header. A header is the first line of its own section."""
-    header = None
+    header, margin = None, 0  # Some files are indented as a whole.
     for number, text in _texts(path, content):
         line = Line(path, number, text.split())
-        if line.fields[0].upper() in ("ENDATA", "ENDDATA"):
+        word, indent = line.fields[0].upper(), len(text) - len(text.lstrip())
+        is_at_margin = header is None or indent <= margin
+        if word == "*" or (is_at_margin and word.startswith("*")):
+            continue
+        if word in ("ENDATA", "ENDDATA"):
             return
-        if not text.endswith("\n"):
-            break
-        if not text[0].isspace() and _is_header(line, header, keywords):
-            header = line
-        elif header is None:
-            raise line.error("a section's name is due here, at the start of the line.")
+        if header is None or _is_header(line, header, keywords, is_at_margin):
+            header, margin = line, indent
         elif fixed:
-            line = line._replace(fields=_fixed_fields(text))
+            line = line._replace(fields=_fixed_fields(text[min(margin, indent) :]))
         yield header, line
-    raise InputError(f"{path} has no ENDATA line: it is cut short, or is not an SMPS file.")
+    if header is None:
+        raise InputError(f"{path} is empty.")
+    warn(f"{path} has no ENDATA line, so it may be cut short. It is read as it stands.")
 
 
-def _is_header(line: Line, current: Line | None, keywords: set[str]) -> bool:
+def _is_header(line: Line, current: Line, keywords: set[str], is_at_margin: bool) -> bool:
     """Some writers do not indent their data, and a vector may well be called RHS."""
     word = line.fields[0].upper()
-    if current is None or word in ("RHS", "RANGES"):
-        return current is None or len(line.fields) <= 2
+    if not is_at_margin:
+        return word in keywords and " ".join(line.fields[1:2]).upper() in _HEADER_OPTIONS
+    if word in ("RHS", "RANGES"):
+        return len(line.fields) <= 2
     takes_one_word = current.fields[0].upper() in ("OBJSENSE", "OBJNAME", "PERIODS")
     return word in keywords or (len(line.fields) == 1 and not takes_one_word)
 
@@ -130,27 +139,24 @@ def _fixed_fields(text: str) -> list[str]:
 
 
 def _texts(path: Path, content: bytes) -> Iterator[tuple[int, str]]:
-    stream = io.TextIOWrapper(io.BytesIO(content), _encoding(content), "replace")
+    stream = io.TextIOWrapper(io.BytesIO(content), text_encoding(content), "replace")
     for number, text in enumerate(iter(lambda: stream.readline(MAX_LINE_LENGTH + 2), ""), 1):
         if len(text) > MAX_LINE_LENGTH + 1:
             raise InputError(
                 f"{path}, line {number} is longer than the limit of {MAX_LINE_LENGTH:,} characters."
             )
-        if text.strip() and not text.startswith("*"):
+        if text := text.rstrip("\x1a\0 \t\n").rstrip():  # DOS ends a file with Ctrl-Z.
             yield number, text
 
 
-def _encoding(content: bytes) -> str:
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return "utf-16"
-    is_utf8 = content.isascii() or "\ufffd" not in content.decode(errors="replace")
-    return "utf-8-sig" if is_utf8 else "latin-1"
-
-
 class Names:
-    """Names by number. A name in another case is found too, if only one fits."""
+    """Names by number. A name in another case is found too, if only one fits.
 
-    def __init__(self) -> None:
+    `source` is the file that declares them.
+    """
+
+    def __init__(self, source: Path) -> None:
+        self.source = source
         self.names: list[str] = []
         self.numbers: dict[str, int] = {}
         self._loose: dict[str, int | None] = {}
@@ -172,5 +178,6 @@ class Names:
     def need(self, line: Line, at: int, kind: str) -> int:
         number = self.find(line.fields[at])
         if number is None:
-            raise line.error(f"there is no {kind} {line.fields[at]!r:.60}.")
+            where = "" if line.path == self.source else f" in {self.source}"
+            raise line.error(f"there is no {kind} {line.fields[at]!r:.60}{where}.")
         return number

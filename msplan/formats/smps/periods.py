@@ -16,13 +16,15 @@ _SECTIONS = ("TIME", "PERIODS", "ROWS", "COLUMNS")
 
 @dataclass(frozen=True)
 class Periods:
+    """The periods' names, and the period of each row and column of the core."""
+
     names: Names
     of_row: Ints
     of_column: Ints
 
     @classmethod
     def single(cls, core: Core) -> "Periods":
-        names = Names()
+        names = Names(core.path)
         names.add("PERIOD1")
         return cls(names, np.zeros(len(core.rows), int), np.zeros(len(core.columns), int))
 
@@ -32,7 +34,7 @@ def read_periods(path: Path, core: Core) -> Periods:
 
 
 def _read(path: Path, sections: Iterator[MpsSection], core: Core) -> Periods:
-    names = Names()
+    names = Names(path)
     starts: list[tuple[int, int]] = []
     of_row = np.where(np.array(core.senses, "U1") == "N", 0, -1)
     of_column = np.full(len(core.columns), -1)
@@ -63,8 +65,9 @@ def _read(path: Path, sections: Iterator[MpsSection], core: Core) -> Periods:
         for periods, firsts in zip((of_column, of_row), np.array(starts).T, strict=True):
             periods[:] = np.searchsorted(firsts, np.arange(len(periods)), side="right") - 1
     for kind, known, periods in members.values():
-        for missing in np.flatnonzero(periods < 0)[:1]:
-            raise InputError(f"{path} gives the {kind} {known.names[missing]} no period.")
+        if (periods < 0).any():
+            missing = known.names[np.argmax(periods < 0)]
+            raise InputError(f"{path} gives no period to the {kind} {missing} of {core.path}.")
     return Periods(names, of_row, of_column)
 
 
@@ -74,7 +77,7 @@ def _start(line: Line, core: Core, previous: tuple[int, int] | None) -> tuple[in
         return 0, 0
     if column < previous[0] or row < previous[1]:
         raise line.error(
-            f"{line.fields[2]} starts before the period above it. Put the core file in time "
+            f"{line.fields[2]} starts before the period above it. Put {core.path} in time "
             "order, or list each row's and column's period under PERIODS EXPLICIT."
         )
     return column, row

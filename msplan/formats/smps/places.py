@@ -14,7 +14,7 @@ Kind = Literal["entry", "rhs", "range", "UP", "LO", "FX"]
 
 
 class Place(NamedTuple):
-    """A cost is an entry in the objective's row."""
+    """Where a number is in the core. A cost is an entry in the objective's row."""
 
     kind: Kind
     row: int = -1
@@ -23,6 +23,8 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Places:
+    """The core's numbers, as the lines of a stoch file name them."""
+
     core: Core
     periods: Periods
 
@@ -53,7 +55,9 @@ class Places:
         if name.upper().startswith("RHS"):
             return Place("rhs", row)
         vectors = ", ".join(dict.fromkeys([core.vectors.get("RHS", "RHS"), "RHS"]))
-        raise line.error(f"{name!r:.60} is neither a column nor the right-hand side ({vectors}).")
+        raise line.error(
+            f"{name!r:.60} is neither a column nor the right-hand side ({vectors}) in {core.path}."
+        )
 
     def period(self, place: Place) -> int:
         """When the number is first needed. The objective's constant is needed last."""

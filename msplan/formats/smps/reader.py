@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from msplan.errors import InputError
+from msplan.errors import InputError, warn
 from msplan.files import plain_name
 from msplan.formats.smps.core import read_core
 from msplan.formats.smps.periods import Periods, read_periods
 from msplan.formats.smps.places import Place, Places
-from msplan.formats.smps.stages import StageWriter, Staircase
+from msplan.formats.smps.stages import PeriodWriter, Staircase
 from msplan.formats.smps.stoch import Stoch, read_stoch
 from msplan.formats.smps.uncertainty import Uncertainty
 from msplan.formats.suffixes import SMPS
@@ -27,8 +27,12 @@ def read_smps(
     uncertainty = Uncertainty(stoch, places, samples)
     stairs = Staircase(places, _random_places(stoch))
     model = Model(uncertainty.graph, bound=bound)
+    writers: dict[int, PeriodWriter] = {}
     for node, stage in enumerate(model.stages):
-        StageWriter(stairs, stage, *uncertainty.declare(stage, node)).write()
+        random, values = uncertainty.declare(stage, node)
+        if stage.t not in writers:
+            writers[stage.t] = PeriodWriter(stairs, stage.t, random)
+        writers[stage.t].write(stage, values)
     return model
 
 
@@ -49,7 +53,7 @@ def _find_files(path: Path, named: dict[str, str | None]) -> dict[str, Path]:
             is_elsewhere = not Path(name).exists() and beside.exists()
             files[kind] = beside if is_elsewhere else Path(name).expanduser()
     is_alone = all(_stem(other) != _stem(path) for other in _beside(path, "stoch"))
-    if plain_name(path).endswith(".mps") and is_alone and "time" not in files:
+    if _is_mps(path) and is_alone and "time" not in files:
         return files
     return {kind: files.get(kind) or _companion(path, kind) for kind in SMPS}
 
@@ -58,25 +62,44 @@ def _stem(path: Path) -> str:
     return Path(plain_name(path)).stem
 
 
+def _is_mps(path: Path) -> bool:
+    return plain_name(path).endswith(".mps")
+
+
+def _starts(short: str, long: str) -> bool:
+    """Not within a number: `dcap2` does not start `dcap233`."""
+    joint = long[len(short) - 1 : len(short) + 1]
+    return long == short or (long.startswith(short) and not joint.isdigit())
+
+
 def _beside(path: Path, kind: str) -> list[Path]:
     found = (file for file in path.parent.iterdir() if plain_name(file).endswith(SMPS[kind]))
     files = [file for file in found if not file.name.startswith(".")]
     return sorted(files, key=lambda file: SMPS[kind].index(Path(plain_name(file)).suffix))
 
 
+def _likeliest_core(fitting: list[Path]) -> Path:
+    """An .mps file with no time file of its own name is often the problem's extensive form."""
+    closest = fitting[0]
+    core = next((file for file in fitting if not _is_mps(file)), closest)
+    if core == closest or _stem(closest) in map(_stem, _beside(closest, "time")):
+        return closest
+    warn(
+        f"{core} is taken as the core file, and not {closest.name}, which has no time file of its "
+        f"name. To choose, give --set core={core.name} (core= in Python)."
+    )
+    return core
+
+
 def _companion(path: Path, kind: str) -> Path:
     """The file of the same name; or else the longest name that starts this one, as `storm.cor`
     starts `storm-27.sto`; or else the only file of its kind."""
     files, stem = _beside(path, kind), _stem(path)
-    starting = [
-        file
-        for file in files
-        if stem.startswith(_stem(file))
-        and not (_stem(file)[-1:] + stem[len(_stem(file)) :][:1]).isdigit()
-    ]
-    exact = [file for file in files if _stem(file) == stem]
-    if fitting := exact or starting or (files if len(files) == 1 else []):
-        return min(fitting, key=lambda file: (-len(_stem(file)), file.suffix.lower() == ".gz"))
+    fitting = [file for file in files if _starts(_stem(file), stem)]
+    fitting = fitting or (files if len(files) == 1 else [])
+    fitting.sort(key=lambda file: (-len(_stem(file)), _is_mps(file), file.suffix.lower() == ".gz"))
+    if fitting:
+        return _likeliest_core(fitting) if kind == "core" else fitting[0]
     names = ", ".join(sorted(file.name for file in files)[:6])
     found = f"several {kind} files beside it ({names})" if files else f"no {kind} file beside it"
     setting = f"Name it with --set {kind}=FILE{SMPS[kind][0]} ({kind}= in Python)."

@@ -9,12 +9,15 @@ from scipy import sparse
 
 from msplan.arrays import Floats, Ints
 from msplan.errors import InputError
-from msplan.formats.building import constrain, products, scattered
+from msplan.formats.building import COMPARISONS, constrain, labelled, products, scattered
 from msplan.formats.smps.places import Place, Places
 from msplan.model.expression import Expression
 from msplan.model.functions import concatenate, maximum, minimum
 from msplan.model.stage import Stage
 from msplan.validation import check_node_count
+
+_SENSES = {"E": ("==", "equal"), "L": ("<=", "at_most"), "G": (">=", "at_least")}
+_BOUNDS = {"LO": (">=", "lower"), "UP": ("<=", "upper"), "FX": ("==", "fixed")}
 
 
 def _vector(values: dict[int, float], size: int, default: float) -> Floats:
@@ -64,6 +67,7 @@ class Staircase:
                 self.lower[place.column] = -np.inf
             if place.kind in ("UP", "FX"):
                 self.upper[place.column] = np.inf
+        self._check_limits()
         rows, columns = np.array(list(entries), int).reshape(-1, 2).T
         # The last row stays empty, and is the objective of a file that has none.
         self.matrix = sparse.csr_array(
@@ -77,14 +81,27 @@ class Staircase:
         binding = self.senses[rows] != "N"
         self.groups_in = self._group_columns(rows[binding], columns[binding])
 
+    def _check_limits(self) -> None:
+        is_empty = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+        if is_empty.any():
+            at = np.argmax(is_empty)
+            raise InputError(
+                f"{self.core.path}: no value of {self.column_names[at]} lies between its bounds, "
+                f"{self.lower[at]:g} and {self.upper[at]:g}."
+            )
+        is_adrift = np.isinf(self.rhs) & ~np.isnan(self.ranges)
+        if is_adrift.any():
+            name = self.row_names[np.argmax(is_adrift)]
+            raise InputError(f"{self.core.path}: the row {name} has a range around infinity.")
+
     def _group_columns(self, rows: Ints, columns: Ints) -> list[list[_Group]]:
         names, first, used = self.periods.names.names, self.periods.of_column, self.periods.of_row
-        for at in np.flatnonzero(used[rows] < first[columns])[:1]:
-            row, column = rows[at], columns[at]
+        if len(early := np.flatnonzero(used[rows] < first[columns])):
+            row, column = rows[early[0]], columns[early[0]]
             raise InputError(
                 f"The row {self.row_names[row]} of {names[used[row]]} uses the column "
-                f"{self.column_names[column]} of the later {names[first[column]]}. Check that the "
-                "time file belongs to the core file."
+                f"{self.column_names[column]} of the later {names[first[column]]}. Check that "
+                f"{self.periods.names.source} belongs to {self.core.path}."
             )
         last = first.copy()
         np.maximum.at(last, columns, used[rows])
@@ -95,39 +112,89 @@ class Staircase:
         check_node_count(sum(end - start for start, end in spans), "the chain of states")
         groups: list[list[_Group]] = [[] for _ in names]
         for (start, end), members in spans.items():
-            name = (
-                "x" + f"_{names[start]}" * (end > start) + f"_to_{names[end]}" * (end > start + 1)
-            )
+            name = "x" if end == start else f"x_{names[start]}"
+            if end > start + 1:
+                name += f"_to_{names[end]}"
             for t in range(start, end + 1):
                 groups[t].append(_Group(name, start, end, members))
         return groups
 
 
-class StageWriter:
-    """`values` are the stage's randoms, one for each of `places`."""
+class _PeriodRows:
+    """Some rows of one period, as a matrix over its columns, its randoms and their products."""
 
-    def __init__(self, stairs: Staircase, stage: Stage, places: list[Place], values: Any) -> None:
+    def __init__(
+        self, block: sparse.csr_array, rows: Ints, places: list[Place], known: Ints
+    ) -> None:
+        """`block` has the core's numbers in `rows`. `known` lists the period's columns."""
+        position = {row: at for at, row in enumerate(rows.tolist())}
+        own = [(at, place) for at, place in enumerate(places) if place.row in position]
+        entries = [(at, place) for at, place in own if place.kind == "entry"]
+        self._factors = np.array([at for at, _ in entries], int)
+        self._columns = np.searchsorted(known, [place.column for _, place in entries])
+        width = len(known) + len(places)
+        added = [(position[p.row], len(known) + at, -1) for at, p in own if p.kind == "rhs"]
+        added += [(position[p.row], width + k, 1) for k, (_, p) in enumerate(entries)]
+        at, terms, signs = np.array(added, int).reshape(-1, 3).T
+        shape = len(rows), width + len(entries)
+        columns = np.searchsorted(known, block.indices)
+        self._matrix = sparse.csr_array((block.data, columns, block.indptr), shape)
+        self._matrix += sparse.csr_array((signs, (at, terms)), shape)
+        self._first_random = len(known)
+
+    def of(self, symbols: Expression) -> Expression:
+        """The left sides less any random right sides, from the columns and then the randoms."""
+        if len(self._factors):
+            terms = symbols[self._first_random + self._factors] * symbols[self._columns]
+            symbols = concatenate([symbols, terms])
+        return self._matrix @ symbols
+
+
+class PeriodWriter:
+    """Writes the stages of period `t`. They differ only in the outcomes of the random `places`,
+    so all else is worked out once."""
+
+    def __init__(self, stairs: Staircase, t: int, places: list[Place]) -> None:
         self._stairs = stairs
-        self._stage = stage
-        self._values = values
-        self._kinds = np.array([place.kind for place in places], "U5")
-        self._rows, self._columns = np.array([p[1:] for p in places], int).reshape(-1, 2).T
+        self._groups = stairs.groups_in[t]
+        if not self._groups:
+            periods = stairs.periods.names
+            raise InputError(
+                f"{periods.source} gives the period {periods.names[t]} none of the columns of "
+                f"{stairs.core.path}."
+            )
+        self._places = places
+        columns = np.concatenate([group.columns for group in self._groups])
+        self._known = known = np.sort(columns)
+        self._order = np.append(np.argsort(columns), len(columns) + np.arange(len(places)))
+        self._rows = rows = stairs.rows_in[t]
+        self._left = _PeriodRows(stairs.matrix[rows], rows, places, known)
+        self._is_ranged = ~np.isnan(stairs.ranges[rows])
+        self._plain = [
+            (chosen, labelled(stairs.rhs[rows[chosen]], stairs.row_names[rows[chosen]]), *kind)
+            for letter, kind in _SENSES.items()
+            if len(chosen := np.flatnonzero(~self._is_ranged & (stairs.senses[rows] == letter)))
+        ]
+        objective = stairs.core.objective
+        cost = sparse.csr_array([stairs.cost * (stairs.periods.of_column == t)])
+        self._cost = _PeriodRows(cost, np.array([objective]), places, known)
+        # MPS gives the constant with its sign changed.
+        self._constant = -stairs.rhs[objective] if t == 0 and objective >= 0 else 0.0
 
-    def write(self) -> None:
-        groups = self._stairs.groups_in[self._stage.t]
-        if not groups:
-            name = self._stairs.periods.names.names[self._stage.t]
-            raise InputError(f"The period {name} has no columns. Check the time file.")
-        columns = np.concatenate([group.columns for group in groups])
-        order = np.argsort(columns)
-        self._known = columns[order]
-        self._x = concatenate([self._declare(group) for group in groups])[order]
-        self._add_rows()
-        self._add_random_bounds()
-        self._add_objective()
+    def write(self, stage: Stage, randoms: list[Expression]) -> None:
+        """`randoms` together have an element for each of the places."""
+        columns = [self._declare(stage, group) for group in self._groups]
+        symbols = concatenate([*columns, *randoms])[self._order]
+        left = self._left.of(symbols)
+        for chosen, right, sense, name in self._plain:
+            stage.constrain(COMPARISONS[sense](left[chosen], right), name)
+        if self._is_ranged.any():
+            self._add_ranged_rows(stage, symbols, left)
+        self._add_random_bounds(stage, symbols)
+        self._add_objective(stage, symbols)
 
-    def _declare(self, group: _Group) -> Expression:
-        stairs, stage, columns = self._stairs, self._stage, group.columns
+    def _declare(self, stage: Stage, group: _Group) -> Expression:
+        stairs, columns = self._stairs, group.columns
         labels = stairs.column_names[columns].tolist()
         bounds = {side: getattr(stairs, side)[columns] for side in ("lower", "upper", "integer")}
         if group.first == group.last:
@@ -139,48 +206,24 @@ class StageWriter:
             stage.constrain(state.outgoing == state.incoming, f"carry_{group.name}")
         return state.incoming
 
-    def _at(self, columns: Ints) -> Ints:
-        return np.searchsorted(self._known, columns)
+    def _random(self, kind: str) -> tuple[Ints, Ints, Ints]:
+        """Of each random of this kind: its place among the symbols, its row and its column."""
+        first = len(self._known)
+        found = [(first + at, *p[1:]) for at, p in enumerate(self._places) if p.kind == kind]
+        at, rows, columns = np.array(found, int).reshape(-1, 3).T
+        return at, rows, columns
 
-    def _random(self, kind: str, rows: Ints) -> Any:
-        """The random right-hand sides, ranges or terms of these sorted rows, one sum a row."""
-        chosen = np.flatnonzero((self._kinds == kind) & np.isin(self._rows, rows))
-        if not len(chosen):
-            return np.zeros(len(rows))
-        values = self._values[chosen]
-        if kind == "entry":
-            values = values * self._x[self._at(self._columns[chosen])]
-        return scattered(values, np.searchsorted(rows, self._rows[chosen]), len(rows))
-
-    def _add_rows(self) -> None:
-        stairs, rows = self._stairs, self._stairs.rows_in[self._stage.t]
-        senses, ranges = stairs.senses[rows], stairs.ranges[rows]
-        for row in rows[np.isinf(stairs.rhs[rows]) & ~np.isnan(ranges)][:1]:
-            raise InputError(f"The row {stairs.row_names[row]} has a range around infinity.")
-        block = stairs.matrix[rows]
-        matrix = sparse.csr_array(
-            (block.data, self._at(block.indices), block.indptr), (len(rows), len(self._known))
-        )
-        excess = matrix @ self._x + self._random("entry", rows)
-        excess = excess - stairs.rhs[rows] - self._random("rhs", rows)
-        plain, names = np.isnan(ranges), stairs.row_names[rows]
-        for letter, sense, name in (
-            ("E", "==", "equal"),
-            ("L", "<=", "at_most"),
-            ("G", ">=", "at_least"),
-        ):
-            chosen = np.flatnonzero(plain & (senses == letter))
-            constrain(self._stage, excess[chosen], names[chosen], sense, name)
-        if not plain.all():
-            self._add_ranged_rows(excess[np.flatnonzero(~plain)], rows[~plain])
-
-    def _add_ranged_rows(self, excess: Expression, rows: Ints) -> None:
+    def _add_ranged_rows(self, stage: Stage, symbols: Expression, left: Expression) -> None:
         """A range R lets a row lie |R| below (L) or above (G) its right-hand side, or up to R
         from it (E)."""
-        stairs = self._stairs
+        stairs, rows = self._stairs, self._rows[self._is_ranged]
+        excess = left[np.flatnonzero(self._is_ranged)] - stairs.rhs[rows]
         senses, ranges = stairs.senses[rows], stairs.ranges[rows]
         endless = np.isinf(ranges)
-        finite = np.where(endless, 0.0, ranges) + self._random("range", rows)
+        finite: Any = np.where(endless, 0.0, ranges)
+        at, of_row, _ = self._random("range")
+        if len(at):
+            finite = finite + scattered(symbols[at], np.searchsorted(rows, of_row), len(rows))
         is_equation = 1.0 * (senses == "E")
         below = minimum(finite, 0) * is_equation - abs(finite) * (senses == "L")
         above = maximum(finite, 0) * is_equation + abs(finite) * (senses == "G")
@@ -190,30 +233,21 @@ class StageWriter:
             (above, endless & ~is_downward, "<=", "range_upper"),
         ):
             kept = np.flatnonzero(~is_open)
-            constrain(
-                self._stage, (excess - limit)[kept], stairs.row_names[rows[kept]], sense, name
-            )
+            constrain(stage, (excess - limit)[kept], stairs.row_names[rows[kept]], sense, name)
 
-    def _add_random_bounds(self) -> None:
-        for kind, sense, name in (
-            ("LO", ">=", "lower"),
-            ("UP", "<=", "upper"),
-            ("FX", "==", "fixed"),
-        ):
-            if len(chosen := np.flatnonzero(self._kinds == kind)):
-                columns = self._columns[chosen]
-                excess = self._x[self._at(columns)] - self._values[chosen]
-                constrain(self._stage, excess, self._stairs.column_names[columns], sense, name)
+    def _add_random_bounds(self, stage: Stage, symbols: Expression) -> None:
+        for kind, (sense, name) in _BOUNDS.items():
+            at, _, columns = self._random(kind)
+            if len(at):
+                excess = symbols[np.searchsorted(self._known, columns)] - symbols[at]
+                constrain(stage, excess, self._stairs.column_names[columns], sense, name)
 
-    def _add_objective(self) -> None:
-        stairs, t = self._stairs, self._stage.t
-        own = stairs.periods.of_column[self._known] == t
-        row = np.array([stairs.core.objective])
-        total = (stairs.cost[self._known] * own) @ self._x
-        total = total + (self._random("entry", row) - self._random("rhs", row))[0]
-        if t == 0 and stairs.core.objective >= 0:  # MPS gives the constant with its sign changed.
-            total = total - stairs.rhs[stairs.core.objective]
-        pairs = stairs.pairs_in[t]
-        left, right = self._at(stairs.pairs[pairs]).T
-        total = total + products(self._x, 0 * pairs, left, right, stairs.weights[pairs], 1)[0]
-        (self._stage.maximize if stairs.core.maximizes else self._stage.minimize)(total)
+    def _add_objective(self, stage: Stage, symbols: Expression) -> None:
+        stairs = self._stairs
+        total = self._cost.of(symbols)
+        if self._constant:
+            total = total + self._constant
+        if len(pairs := stairs.pairs_in[stage.t]):
+            left, right = np.searchsorted(self._known, stairs.pairs[pairs]).T
+            total = total + products(symbols, 0 * pairs, left, right, stairs.weights[pairs], 1)
+        (stage.maximize if stairs.core.maximizes else stage.minimize)(total)

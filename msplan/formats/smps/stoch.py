@@ -29,7 +29,7 @@ class StochBlock:
 
 @dataclass(frozen=True)
 class Continuous:
-    """`offset + factor * a draw`."""
+    """A number with a continuous distribution: `offset + factor * a draw`."""
 
     line: Line
     stated_period: str | None
@@ -42,7 +42,7 @@ class Continuous:
 
 @dataclass(frozen=True)
 class Scenario:
-    """It is its parent until the period `branch`. A parent of None is the core file."""
+    """A path that is its parent until the period `branch`. A parent of None is the core file."""
 
     line: Line
     parent: int | None
@@ -60,15 +60,15 @@ class Stoch:
 
 def read_stoch(path: Path, places: Places) -> Stoch:
     keywords = {*_SUPPORTED, *_UNSUPPORTED, "STOCH", "NAME"}
-    return parse(path, lambda sections: _StochReader(places).read(sections), keywords)
+    return parse(path, lambda sections: _StochReader(path, places).read(sections), keywords)
 
 
 class _StochReader:
-    def __init__(self, places: Places) -> None:
+    def __init__(self, path: Path, places: Places) -> None:
         self._places = places
         self._stoch = Stoch()
         self._blocks: dict[str | Place, StochBlock] = {}
-        self._scenario_names = Names()
+        self._scenario_names = Names(path)
         self._owners: dict[Place, object] = {}
         self._modifier = "REPLACE"
 
@@ -135,11 +135,10 @@ class _StochReader:
             if values is None:
                 raise line.error(f"a line that starts with {mark} is due before this one.")
             for place, value in self._entries(line):
-                if place in values:
-                    raise line.error(f"{self._places.label(place)} already has a value here.")
                 self._own(line, place, owner)
                 offset, factor = self._modification(line, place)
-                values[place] = offset + factor * value
+                if values.setdefault(place, offset + factor * value) != offset + factor * value:
+                    raise line.error(f"{self._places.label(place)} already has another value here.")
 
     def _is_entry(self, line: Line) -> bool:
         """A column may be called BL or SC."""
@@ -188,7 +187,7 @@ class _StochReader:
             return 0.0, 1.0
         value = self._places.value(place)
         if not np.isfinite(value):
-            raise line.error(f"{self._modifier} needs a finite value in the core file.")
+            raise line.error(f"{self._modifier} needs a finite value in {self._places.core.path}.")
         return (value, 1.0) if self._modifier == "ADD" else (0.0, value)
 
     def _own(self, line: Line, place: Place, owner: object) -> None:

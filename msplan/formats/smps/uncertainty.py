@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msplan.errors import InputError, warn
+from msplan.errors import mistake, warn
 from msplan.files import distinct
 from msplan.formats.building import normalised
 from msplan.formats.smps import tree
@@ -13,7 +13,6 @@ from msplan.formats.smps.lines import Line
 from msplan.formats.smps.places import Place, Places
 from msplan.formats.smps.stoch import FAMILIES, Continuous, Stoch, StochBlock
 from msplan.formats.smps.tree import PlaceOutcomes
-from msplan.model.functions import concatenate
 from msplan.model.stage import Stage
 from msplan.scenarios.discrete_blocks import DiscreteBlocks
 from msplan.scenarios.graph import Graph
@@ -89,8 +88,8 @@ class Uncertainty:
         random = tree.by_period((place for t in spanning for place in t.places), self._places)
         return tree.fold(tree.block_paths(spanning, random, self._places), random)
 
-    def declare(self, stage: Stage, node: int) -> tuple[list[Place], Any]:
-        """Give the stage its randoms. Returns their places, and their values as one vector."""
+    def declare(self, stage: Stage, node: int) -> tuple[list[Place], list[Any]]:
+        """Give the stage its randoms. Returns their places, and the vectors that hold them."""
         tables = [table for table in (self._of_node[node], *self._blocks[stage.t]) if table.places]
         places = [place for table in tables for place in table.places]
         values = [self._declare_discrete(stage, tables, places)] if tables else []
@@ -102,8 +101,8 @@ class Uncertainty:
         for place in places:
             if place.kind in ("UP", "LO") and place.column in fixed:
                 name = self._places.core.columns.names[place.column]
-                raise InputError(f"{name} has both a random FX and a random {place.kind} bound.")
-        return places, concatenate(values) if values else None
+                raise mistake(f"{name} has both a random FX and a random {place.kind} bound.")
+        return places, values
 
     def _declare_discrete(
         self, stage: Stage, tables: list[PlaceOutcomes], places: list[Place]

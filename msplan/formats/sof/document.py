@@ -6,14 +6,16 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from msplan.errors import InputError
-from msplan.files import parse_json, read_unpacked
+from msplan.errors import SOURCE, InputError, warn
+from msplan.files import parse_json, read_unpacked, text_encoding
 from msplan.formats.building import INFINITE
 
 MAX_VALUES = 40_000_000
 
 
 class JsonValue:
+    """A part of a JSON file, with the way to it from the top."""
+
     __slots__ = ("_key", "_parent", "raw")
 
     def __init__(self, raw: Any, parent: "JsonValue | None", key: Any) -> None:
@@ -33,6 +35,10 @@ class JsonValue:
         content = read_unpacked(path)
         if content.count(b",") + content.count(b"[") + content.count(b"{") > MAX_VALUES:
             raise InputError(f"{path} holds more values than the limit of {MAX_VALUES:,}.")
+        if (encoding := text_encoding(content)) == "cp1252":
+            warn(f"{path} is not UTF-8, so its names are read as Western European text (cp1252).")
+        if not encoding.startswith("utf-8"):
+            content = content.decode(encoding, "replace").encode()
         return cls(parse_json(content, path, object_pairs_hook=distinct), None, path)
 
     @property
@@ -65,9 +71,12 @@ class JsonValue:
         return self[key] if key in self else JsonValue(default, self, key)
 
     def only(self, *keys: str) -> "JsonValue":
-        for key in self._of_type(dict, "an object"):
+        """Any other key may be part of the problem, so it is refused unless it holds only text."""
+        for key, raw in self._of_type(dict, "an object").items():
             if key not in keys:
-                raise self.unsupported(f"the key {key!r:.60}", keys)
+                if not isinstance(raw, str):
+                    raise self.unsupported(f"the key {key!r:.60}", keys)
+                warn(f"{SOURCE.get()}: the key {key!r:.60} is not in the format, and is ignored.")
         return self
 
     def members(self) -> dict[str, "JsonValue"]:
@@ -95,6 +104,7 @@ class JsonValue:
 
     def position(self, count: int) -> int:
         """The format counts from 1."""
-        if not 1 <= self._of_type(int, "a whole number") <= count:
-            raise self.error(f"expected a number from 1 to {count}, but found {self.raw!r:.60}.")
-        return self.raw - 1
+        number = self.number()
+        if number % 1 or not 1 <= number <= count:
+            raise self.error(f"expected a whole number from 1 to {count}, but found {number:g}.")
+        return int(number) - 1

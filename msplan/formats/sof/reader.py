@@ -17,16 +17,13 @@ from msplan.scenarios.graph import Graph
 from msplan.tolerances import PROBABILITY_SUM
 from msplan.validation import check_node_count
 
+_VERSIONS = ("0.2", "0.3", "1.0")
 _PARTS = ("version", "root", "nodes", "subproblems", "validation_scenarios")
 
 
 def read_sof(path: Path, bound: float | None) -> Model:
     document = JsonValue.read(path)
-    if "nodes" not in document or "subproblems" not in document:
-        raise document.error("this is not StochOptFormat: it lacks `nodes` or `subproblems`.")
-    version = [document["version"][part].raw for part in ("major", "minor")]
-    if version != [1, 0]:
-        raise document.unsupported("StochOptFormat {!r:.9}.{!r:.9}".format(*version), ["1.0"])
+    _check_version(document)
     document.only(*_PARTS, "name", "author", "date", "description")
     if list(document.get("validation_scenarios", [])):
         warn(
@@ -34,13 +31,13 @@ def read_sof(path: Path, bound: float | None) -> Model:
             "Simulation takes such paths as a table of scenarios."
         )
     root, nodes = (
-        document["root"].only("state_variables", "successors"),
+        document["root"].only("state_variables", "successors", "name"),
         document["nodes"].members(),
     )
     check_node_count(len(nodes), "the graph")
     names, flow = _arcs(root, nodes)
     model = Model(_graph(names, flow), discount=flow.discount, bound=bound)
-    initial = {name: value.number() for name, value in root["state_variables"].members().items()}
+    initial = {name: _initial(value) for name, value in root["state_variables"].members().items()}
     weights, listed = dict(zip(names, flow.weights.tolist(), strict=True)), document["subproblems"]
     subproblems: dict[str, SubproblemReader] = {}
     for stage in model.stages:
@@ -56,6 +53,22 @@ def read_sof(path: Path, bound: float | None) -> Model:
     if bound is not None and not np.allclose(flow.future_weights, 1, rtol=1e-9):
         model.bound = float((max if "max" in senses else min)(bound * flow.future_weights))
     return model
+
+
+def _check_version(document: JsonValue) -> None:
+    if "nodes" not in document:
+        raise document.error("this is not StochOptFormat: it has no `nodes`.")
+    version = ".".join(f"{document['version'][part].number():g}" for part in ("major", "minor"))
+    if version not in _VERSIONS:
+        raise document.error(
+            f"StochOptFormat {version} is not supported. msplan reads {', '.join(_VERSIONS)}, "
+            "and SDDP.jl can write the model again as 1.0."
+        )
+
+
+def _initial(state: JsonValue) -> float:
+    """Version 0.2 wraps the number in an object."""
+    return (state["initial_value"] if isinstance(state.raw, dict) else state).number()
 
 
 def _successors(owner: JsonValue, nodes: dict[str, JsonValue]) -> dict[str, float]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.errors import warn
 from msplan.files import distinct
 from msplan.formats.building import constrain, normalised
 from msplan.formats.sof.document import JsonValue
@@ -66,6 +67,8 @@ def arrays(names: Iterable[str], taken: list[str]) -> list[Array]:
 
 
 class SubproblemReader:
+    """A subproblem of the file, as the variables and rows of a stage."""
+
     def __init__(self, content: JsonValue, initial: dict[str, float]) -> None:
         content.only("state_variables", "random_variables", "subproblem")
         program = content["subproblem"].only(
@@ -73,7 +76,10 @@ class SubproblemReader:
             "has_scalar_nonlinear",
         )
         if program["version"]["major"].raw != 1:
-            raise program["version"].error("only version 1 of MathOptFormat is supported.")
+            raise program["version"].error(
+                "only version 1 of MathOptFormat is supported. Write the model again with a "
+                "current SDDP.jl."
+            )
         self._initial = initial
         self._read_variables(program["variables"])
         self._read_roles(content)
@@ -107,20 +113,26 @@ class SubproblemReader:
             return name.raw
 
         states = content["state_variables"].members()
-        for name in sorted(states.keys() ^ self._initial.keys())[:1]:
+        if unmatched := states.keys() ^ self._initial.keys():
             raise content["state_variables"].error(
-                f"the state {name!r:.60} must be both here and in the root's state_variables."
+                f"the state {min(unmatched)!r:.60} must be both here and in the root's "
+                "state_variables."
             )
         self._in = {name: claim(x.only("in", "out")["in"]) for name, x in states.items()}
         self._out = {name: claim(sides["out"]) for name, sides in states.items()}
+        # SDDP.jl lists an outgoing state among the randoms if the model fixes it to one.
+        outgoing = set(self._out.values())
+        free |= dict.fromkeys(outgoing, 0)
         self._randoms = [claim(name) for name in content.get("random_variables", [])]
+        self._random_states = [name for name in self._randoms if name in outgoing]
+        free = {name: at for name, at in free.items() if name not in outgoing}
         self._states = arrays(self._initial, [])
         self._controls = arrays(free, [array.name for array in self._states])
         taken = [array.name for array in self._states + self._controls]
         named = arrays(self._randoms, taken)
         joint = Array(distinct([*taken, "realization"])[-1], self._randoms, self._randoms)
         self._random = named[0] if len(named) == 1 else joint
-        self._given = {*self._in.values(), *self._randoms}
+        self._given = {*self._in.values(), *self._randoms} - outgoing
 
     def _read_objective(self, objective: JsonValue) -> None:
         objective.only("sense", "function")
@@ -157,6 +169,12 @@ class SubproblemReader:
                 return
             if kind == "Parameter":  # It only marks a value that each solve sets.
                 return
+            if kind == "EqualTo":
+                warn(
+                    f"{constraint.place}: {function['name'].raw!r:.60} is an incoming state or a "
+                    "random, so each solve sets it. As in SDDP.jl, its fixed value is ignored."
+                )
+                return
         rows = self._functions.add(function)
         for at, row in enumerate(rows, 1):
             self._rows.append((row, f"{name},{at}" if is_vector else name, low, high))
@@ -176,8 +194,8 @@ class SubproblemReader:
         values, names = [], set(self._randoms)
         for realization in realizations:
             support = realization["support"]
-            for name in sorted(support.members().keys() - names)[:1]:
-                raise support.error(f"{name!r:.60} is not among the random_variables.")
+            if unknown := support.members().keys() - names:
+                raise support.error(f"{min(unknown)!r:.60} is not among the random_variables.")
             values.append([support[name].number() for name in self._random.members])
         if not self._randoms:
             return None
@@ -218,8 +236,14 @@ class SubproblemReader:
             parts.append((stage.random(self._random.name, outcomes), self._random.members))
         if not parts:
             return stage.variable("nothing", 0)
-        order = np.argsort([self._columns[name] for _, names in parts for name in names])
-        return concatenate([part for part, _ in parts])[order]
+        columns = np.array([self._columns[name] for _, names in parts for name in names])
+        listed = concatenate([part for part, _ in parts])
+        symbols = listed[np.unique(columns, return_index=True)[1]]
+        if self._random_states:  # Each is listed twice: as a state, and then as a random.
+            own = [self._columns[name] for name in self._random_states]
+            drawn = [np.flatnonzero(columns == column)[-1] for column in own]
+            constrain(stage, symbols[own] - listed[drawn], self._random_states, "==", "fixed")
+        return symbols
 
     def _bounds(self, array: Array, names: list[str]) -> dict[str, Any]:
         at = [self._columns[name] for name in names]

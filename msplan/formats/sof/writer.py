@@ -99,8 +99,11 @@ def _initial(model: LoweredModel, states: dict[int, str], path: Path) -> dict[st
 
 
 class _SubproblemWriter:
-    """Convex maxima are written as the linear rows that they were lowered to, and functions of
-    the randoms alone as further randoms, so that a linear stage stays linear for other tools."""
+    """A stage as a subproblem of the file.
+
+    Convex maxima are written as the linear rows that they were lowered to, and functions of the
+    randoms alone as further randoms, so that a linear stage stays linear for other tools.
+    """
 
     def __init__(self, model: LoweredModel, stage: LoweredStage, states: dict[int, str]) -> None:
         self._stage, self._definition = stage, stage.definition
@@ -228,7 +231,8 @@ class _SubproblemWriter:
             lower, upper = float(definition.lower[symbol]), float(definition.upper[symbol])
             ends = {"value": lower} if lower == upper else {"lower": lower, "upper": upper}
             sets += [(symbol, _set(side, end)) for side, end in ends.items() if np.isfinite(end)]
-            sets += [(symbol, {"type": "Integer"})] * bool(definition.integer[symbol])
+            if definition.integer[symbol]:
+                sets.append((symbol, {"type": "Integer"}))
         return [
             {"function": {"type": "Variable", "name": self._names[symbol]}, "set": region}
             for symbol, region in sets
