@@ -1,8 +1,10 @@
-"""Written LP and MPS files, solved by HiGHS from the file alone."""
+"""Written LP and MPS files, solved by HiGHS and by Gurobi from the file alone."""
 
 import highspy
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import msplan as ms
 from msplan.lowering.program import Program
@@ -15,6 +17,16 @@ def solve(path):
     assert highs.readModel(str(path)) != highspy.HighsStatus.kError
     highs.run()
     return highs
+
+
+def optima(path):
+    gurobipy = pytest.importorskip("gurobipy")
+    with (
+        gurobipy.Env(params={"OutputFlag": 0, "MIPGap": 0}) as environment,
+        gurobipy.read(str(path), environment) as model,
+    ):
+        model.optimize()
+        return [model.ObjVal, solve(path).getObjectiveValue()]
 
 
 def depot(kind):
@@ -36,6 +48,51 @@ def test_the_extensive_form_has_the_models_value(tmp_path, kind, suffix):
     ms.write_model(depot(kind), tmp_path / f"depot{suffix}")
     expected = ms.train(depot(kind), "extensive").objective
     assert solve(tmp_path / f"depot{suffix}").getObjectiveValue() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("suffix", [".mps", ".lp"])
+@pytest.mark.parametrize("kind", ["risk", "integer", "quadratic"])
+def test_gurobi_and_highs_agree_on_the_extensive_form(tmp_path, kind, suffix):
+    ms.write_model(depot(kind), tmp_path / f"depot{suffix}")
+    expected = ms.train(depot(kind), "extensive").objective
+    assert optima(tmp_path / f"depot{suffix}") == pytest.approx([expected] * 2)
+
+
+NAMES = ["constant", "e1", "x[a, b]", "st", "Bin", "inf", "a:b", "-", "x" * 300, "E", "e", "RHS"]
+BOUNDS = [(0, np.inf), (-np.inf, np.inf), (-np.inf, -2), (-7, -3), (0, 1), (2, 2), (3, np.inf)]
+
+
+@pytest.mark.parametrize("suffix", [".mps", ".lp"])
+@given(seed=st.integers(0, 2**32))
+def test_gurobi_and_highs_read_each_kind_of_bound_and_row(tmp_path, suffix, seed):
+    """Each column has a row to itself, so the optimum is known."""
+    rng, size = np.random.default_rng(seed), 5
+    lower, upper = np.array(BOUNDS)[rng.integers(len(BOUNDS), size=size)].T
+    cost, sign = rng.integers(-2, 3, size) / 3, rng.choice([1, -1])
+    middle = np.clip(rng.integers(-9, 9, size), lower, upper)
+    low, high = middle - rng.choice([0, 4], size), middle + rng.choice([0, 4], size)
+    low[(cost <= 0) & (rng.random(size) < 0.5)] = -np.inf
+    high[(cost >= 0) & (rng.random(size) < 0.5)] = np.inf
+    best = np.where(cost > 0, np.maximum(low, lower), np.minimum(high, upper))
+    program = Program.of(
+        cost, np.eye(size), row_lower=low, row_upper=high, lower=lower, upper=upper,
+        integer=rng.random(size) < 0.3, constant=rng.choice([0, 7, -0.5]),
+    )  # fmt: skip
+    columns, rows = rng.permutation(NAMES)[:size], rng.permutation(NAMES)[:size]
+    write_lp(program, columns, rows, tmp_path / f"stage{suffix}", sign=sign)
+    expected = sign * program.objective(np.where(cost == 0, 0, best))
+    assert optima(tmp_path / f"stage{suffix}") == pytest.approx([expected] * 2)
+
+
+def test_highs_is_given_no_path_that_it_cannot_open_on_windows(tmp_path, monkeypatch):
+    write = highspy.Highs.writeModel
+    monkeypatch.setattr(
+        highspy.Highs, "writeModel", lambda highs, path: path.isascii() and write(highs, path)
+    )
+    path = tmp_path / "Åsa 水" / "dépôt.mps"
+    ms.write_model(depot("integer"), path)
+    expected = ms.train(depot("integer"), "extensive").objective
+    assert ms.train(ms.read_model(path), "extensive").objective == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", ["integer", "quadratic"])

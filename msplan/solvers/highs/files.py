@@ -4,6 +4,7 @@ import errno
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import chdir, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -45,17 +46,31 @@ def write_lp(
             "constraints, and this model has other terms. Write StochOptFormat (.sof.json)."
         )
     is_mps = plain_name(path).endswith(".mps")
-    highs = _loaded(program, _legal(column_names), _legal(row_names), sign)
+    *columns, constant = _legal([*column_names, "constant"])
+    highs = _loaded(program, columns, _legal(row_names), sign)
+    if not is_mps:
+        _move_constant_to_column(highs, constant)
     marked = _mark_empty_columns(highs, program) if is_mps else False
     last_word = b"endata" if is_mps else b"end"
     with replacing(path) as draft:
-        highs.writeModel(str(draft))
+        # On Windows, HiGHS can open only a path in ASCII, which the draft's own name is.
+        is_plain = str(draft).isascii()
+        with nullcontext() if is_plain else chdir(draft.parent):
+            highs.writeModel(str(draft) if is_plain else draft.name)
         with draft.open("rb") as file:  # HiGHS does not notice a failed write.
             file.seek(max(draft.stat().st_size - 16, 0))
             if file.read().lower().split()[-1:] != [last_word]:
                 raise OSError(errno.EIO, "it came out incomplete, so the disk may be full")
         if marked:
             draft.write_bytes(draft.read_bytes().replace(f" {_MARK}\n".encode(), b" 0\n"))
+
+
+def _move_constant_to_column(highs: Any, name: str) -> None:
+    """In an LP file, Gurobi takes the objective's constant for the name of a variable."""
+    if constant := highs.getObjectiveOffset()[1]:
+        highs.changeObjectiveOffset(0.0)
+        highs.addCol(constant, 1.0, 1.0, 0, [], [])
+        highs.passColName(highs.getNumCol() - 1, name)
 
 
 def _mark_empty_columns(highs: Any, program: Program) -> bool:
