@@ -1,6 +1,7 @@
 """Linear, quadratic and mixed-integer programs on Gurobi, with one model kept for all solves."""
 
 import signal
+import threading
 from typing import Any
 
 import numpy as np
@@ -40,27 +41,24 @@ STATUSES = {
     GRB.INFEASIBLE: Status.INFEASIBLE,
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
+_this_thread = threading.local()
 
 
 class Gurobi:
-    """A row with two different finite bounds has a twin constraint, for the upper one."""
+    """A stage's solver on Gurobi.
+
+    A row with two different finite bounds has a twin constraint, for the upper one.
+    """
 
     def __init__(self, program: Program, lazy: CutPool) -> None:
         self.program = program
         self.lazy = lazy
         self._verifier = Verifier(program, lazy)
         self._working_set = WorkingSet(lazy)
-        self._environment: Any = None
         self._model: Any = None
         self._twinned = np.zeros(program.rows, bool)
         self._has_hessian = self._is_timed = False
         self._attempt: dict[str, int] = {}
-
-    def __del__(self) -> None:
-        # Hands the licence back; an environment must outlive its model.
-        for name in ("_model", "_environment"):
-            if getattr(self, name, None) is not None:
-                getattr(self, name).dispose()
 
     def solve(self, batch: Batch) -> Solutions:
         solutions = Solutions.failed(self.program, batch)
@@ -192,9 +190,7 @@ class Gurobi:
 
     def _load(self, twinned: Bools) -> None:
         program = self.program
-        if self._environment is None:
-            self._environment = gurobipy.Env(params=SETTINGS)
-        model = self._model = gurobipy.Model(env=self._environment)
+        model = self._model = gurobipy.Model(env=_environment())
         if not program.is_integer:
             model.Params.IterationLimit = 10_000 + 50 * (program.rows + program.columns)
         integer = program.integer & (np.arange(program.columns) >= program.incoming)
@@ -214,6 +210,13 @@ class Gurobi:
         self._cuts: dict[int, Any] = {}
         self._twinned, self._has_hessian, self._attempt = twinned, False, {}
         model.update()
+
+
+def _environment() -> Any:
+    """Each environment takes a licence, so all stages share one. Two threads may not."""
+    if not hasattr(_this_thread, "environment"):
+        _this_thread.environment = gurobipy.Env(params=SETTINGS)
+    return _this_thread.environment
 
 
 def _explained(error: Any, program: Program) -> InputError:

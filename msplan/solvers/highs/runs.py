@@ -74,17 +74,11 @@ def run(highs: Any, *, is_search: bool = False) -> Status:
         # Presolve never calls back. A search's clock starts afresh, and that of an LP runs on.
         spent = 0.0 if is_search else highs.getRunTime()
         highs.setOptionValue("time_limit", spent + deadline.remaining() + _LATE)
-    highs.run()
-    found = highs.getModelStatus()
+    found = _run_on_one_thread(highs)
     if found in (_Model.kInterrupt, _Model.kTimeLimit):
         if is_search and highs.getSolution().value_valid:
             return Status.OPTIMAL
         deadline.check()
-    if found == _Model.kNotset:
-        # Other code in this thread has started HiGHS's shared pool with another size.
-        highs.setOptionValue("threads", 0)
-        highs.run()
-        found = highs.getModelStatus()
     if found == _Model.kUnboundedOrInfeasible:
         return _unbounded_or_infeasible(highs)
     if found == _Model.kModelEmpty and not highs.getNumCol():
@@ -94,11 +88,22 @@ def run(highs: Any, *, is_search: bool = False) -> Status:
     return _STATUSES.get(found, Status.FAILED)
 
 
+def _run_on_one_thread(highs: Any) -> Any:
+    """All solves in a thread share one pool, whose size the first of them sets. A solve that asks
+    for another size fails, so ours is not left behind, and the user's is used as it is."""
+    if highs.run() != highspy.HighsStatus.kError or highs.getModelStatus() == _Model.kSolveError:
+        highspy.Highs.resetGlobalScheduler(False)
+    else:
+        highs.setOptionValue("threads", 0)
+        highs.run()
+        highs.setOptionValue("threads", 1)
+    return highs.getModelStatus()
+
+
 def _unbounded_or_infeasible(highs: Any) -> Status:
     count = highs.getNumCol()
     columns, cost = np.arange(count, dtype=np.int32), np.array(highs.getLp().col_cost_)
     highs.changeColsCost(count, columns, np.zeros(count))
-    highs.run()
-    found = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
+    found = _STATUSES.get(_run_on_one_thread(highs), Status.FAILED)
     highs.changeColsCost(count, columns, cost)
     return Status.UNBOUNDED if found == Status.OPTIMAL else found
