@@ -1,6 +1,7 @@
 """Compiling once, and the cache."""
 
 import logging
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -77,6 +78,53 @@ def test_a_failed_compile_is_one_short_warning(source, monkeypatch):
         assert [machine_code.machine_code("tiny", "scale", "pi") for _ in range(2)] == [None, None]
     assert len(warnings) == 1
     assert "\n" not in str(warnings[0].message)
+
+
+@pytest.mark.slow
+def test_a_refused_compile_is_remembered_until_its_record_is_deleted(source, caplog):
+    source.write_text(SOURCE.format("object()"))
+    for compiles in (1, 1, 2):
+        machine_code._loaded.cache_clear()
+        if compiles == 2:
+            next(source.parents[1].glob("cache/*.failed")).unlink()
+        with pytest.warns(ModelWarning, match="did not compile"):
+            assert machine_code.machine_code("tiny", "scale", "pi") is None
+        assert caplog.text.count("Compiling") == compiles
+
+
+def test_an_interrupted_compile_is_not_remembered(source, monkeypatch):
+    def interrupted(command, **options):
+        raise subprocess.CalledProcessError(-2, command, stderr=b"KeyboardInterrupt")
+
+    monkeypatch.setattr(subprocess, "run", interrupted)
+    with pytest.warns(ModelWarning, match="KeyboardInterrupt"):
+        assert machine_code.machine_code("tiny", "scale", "pi") is None
+    assert not list(source.parents[1].glob("cache/*"))
+
+
+def test_where_executable_memory_is_forbidden_nothing_is_loaded(source, monkeypatch):
+    def forbidden():
+        raise OSError(13, "cannot allocate executable memory")
+
+    monkeypatch.setattr(machine_code.llvm, "check_jit_execution", forbidden)
+    with pytest.warns(ModelWarning, match="forbids executable memory"):
+        assert machine_code.machine_code("tiny", "scale", "pi") is None
+
+
+@pytest.mark.slow
+def test_a_filling_loop_compiles_for_macos(monkeypatch):
+    """Up to llvmlite 0.47, it becomes a call of memset_pattern16 there."""
+    from msplan.solvers.compiled.jit import build
+    from msplan.solvers.compiled.jit.memory import Reals
+
+    def fill(numbers: Reals, count: int) -> None:
+        for k in range(count):
+            numbers[k] = 1.5
+
+    processor = machine_code.target_machine().triple.partition("-")[0]
+    target = machine_code.llvm.Target.from_triple(f"{processor}-apple-macosx13.0")
+    monkeypatch.setattr(build, "target_machine", target.create_target_machine)
+    assert build.object_code(fill).startswith(b"\xcf\xfa\xed\xfe")  # The mark of Mach-O.
 
 
 def test_without_machine_code_highs_goes_first(monkeypatch):

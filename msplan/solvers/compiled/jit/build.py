@@ -24,6 +24,9 @@ from numba.extending import (
 from msplan.solvers.compiled.jit.machine_code import target_machine
 from msplan.solvers.compiled.jit.simd import OPTIONS
 
+# LLVM's own operations, and what it makes of a filling loop on macOS, whose C library has that.
+_ALWAYS_THERE = ("llvm.", "memset_pattern16")
+
 
 def object_code(source: Callable[..., None]) -> bytes:
     """Compiles `source` for the types that its parameters are annotated with."""
@@ -37,14 +40,15 @@ def object_code(source: Callable[..., None]) -> bytes:
             symbol.linkage = "internal"
 
     machine = target_machine()
+    module.triple = machine.triple
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     # The loops are short, and those that matter are vectorised by hand.
     tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
 
-    needed = [f.name for f in module.functions if f.is_declaration and f.name[:5] != "llvm."]
-    if needed:
+    called = [function.name for function in module.functions if function.is_declaration]
+    if needed := [name for name in called if not name.startswith(_ALWAYS_THERE)]:
         raise SystemExit(f"The code must stand alone, but it calls {', '.join(needed)}.")
     return machine.emit_object(module)
 

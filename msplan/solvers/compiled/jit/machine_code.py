@@ -23,10 +23,11 @@ from msplan.errors import warn
 
 _ARGUMENTS = {"p": ctypes.c_void_p, "i": ctypes.c_int64}
 _lock = threading.Lock()
+_logger = logging.getLogger("msplan")
 
 
 def machine_code(package: str, name: str, arguments: str) -> Callable[..., None] | None:
-    """The function `name` of `package.kernel`; or None, after a warning, if it does not compile.
+    """The function `name` of `package.kernel`; or None, after a warning, if it cannot be had.
 
     `arguments` has a letter for each: "i" for an integer, "p" for an address, bytes or None.
     """
@@ -60,20 +61,17 @@ def cache_file(package: str, name: str) -> Path:
 
 @functools.cache
 def _loaded(package: str, name: str, arguments: str) -> Callable[..., None] | None:
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        warn("This system forbids executable memory, so a slower solver does the fast one's work.")
+        return None
     file = cache_file(package, name)
-    code = _read(file)
-    if code is None:
-        logging.getLogger("msplan").info("Compiling the fast solver, once: a few seconds.")
-        try:
-            with deadline.paused():
-                code = _compile(package, name)
-        except OSError as error:
-            logging.getLogger("msplan").debug("The compiler said: %s", error)
-            cause = str(error).rpartition("\n")[2][:200]
-            warn(f"The fast solver did not compile, so a slower one does its work ({cause}).")
-            return None
-        with contextlib.suppress(OSError):  # With nowhere to write, each run compiles.
-            _write(file, code)
+    try:
+        code = _read(file) or _compile_once(package, name, file)
+    except OSError as error:
+        warn(f"The fast solver did not compile, so a slower one does its work ({error}).")
+        return None
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -81,6 +79,35 @@ def _loaded(package: str, name: str, arguments: str) -> Callable[..., None] | No
     function: Any = signature(engine.get_function_address(name))
     function.engine = engine  # It owns the memory that the code is in.
     return function
+
+
+def _compile_once(package: str, name: str, file: Path) -> bytes:
+    """The code is kept in `file`. A compiler's refusal is kept beside it, so as not to retry."""
+    refusal = file.with_suffix(f".numba-{_numba_version()}.failed")
+    if cause := _read(refusal):
+        raise OSError(f"{cause.decode()}; delete {refusal} to try again")
+    _logger.info("Compiling the fast solver, once: a few seconds.")
+    try:
+        with deadline.paused():
+            code = _compile(package, name)
+    except subprocess.CalledProcessError as error:
+        said = error.stderr.decode(errors="replace").strip()
+        _logger.debug("The compiler said: %s", said)
+        last_line = said.rpartition("\n")[2][:200] or f"exit code {error.returncode}"
+        if error.returncode == 1:  # It was not killed or interrupted.
+            _write(refusal, last_line.encode())
+        raise OSError(last_line) from None
+    _write(file, code)
+    return code
+
+
+def _numba_version() -> str:
+    from importlib import metadata
+
+    try:
+        return metadata.version("numba")
+    except metadata.PackageNotFoundError:
+        return "missing"
 
 
 def _compile(package: str, name: str) -> bytes:
@@ -98,9 +125,7 @@ def _compile(package: str, name: str) -> bytes:
     ]
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "code.o")
-        run = subprocess.run([*command, str(output)], env=settings, capture_output=True)
-        if run.returncode:
-            raise OSError(run.stderr.decode(errors="replace").strip())
+        subprocess.run([*command, str(output)], env=settings, capture_output=True, check=True)
         return output.read_bytes()
 
 
@@ -114,10 +139,11 @@ def _read(file: Path) -> bytes | None:
 
 
 def _write(file: Path, code: bytes) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-    with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
-        draft.write(hashlib.sha256(code).digest() + code)
-    Path(draft.name).replace(file)
+    with contextlib.suppress(OSError):  # With nowhere to write, each run compiles.
+        file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
+            draft.write(hashlib.sha256(code).digest() + code)
+        Path(draft.name).replace(file)
 
 
 def _cache_folder() -> Path:
