@@ -69,7 +69,8 @@ def require_same_model(saved: ModelDefinition, now: ModelDefinition, remedy: str
 class RunWriter:
     """The right to write one run folder, held from `with` to its end.
 
-    The lock is the operating system's, so it ends with the process however that ends.
+    The lock is the operating system's, so it ends with the process however that ends. On a file
+    system without locks, the lock file itself is the lock, and a killed process leaves it behind.
     `resume` is None for a caller that has no way to resume.
     """
 
@@ -105,7 +106,8 @@ class RunWriter:
         except Timeout:
             raise InputError(
                 f"Another process is writing the run in {self.folder}. Wait for it to end, or "
-                "choose another folder."
+                "choose another folder. If none is, as after a killed job on a file system "
+                f"without locks, delete {self.folder / LOCK}."
             ) from None
         except (OSError, NotImplementedError) as error:
             cause = getattr(error, "strerror", None) or "its file system has no locks"

@@ -8,6 +8,7 @@ import threading
 from dataclasses import replace
 from decimal import Decimal
 
+import filelock
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,6 +129,16 @@ def test_a_writer_that_saves_nothing_leaves_nothing(tmp_path):
 def test_a_second_writer_is_refused_until_the_first_ends(run, tmp_path):
     with RunWriter(tmp_path), pytest.raises(ms.InputError, match="Another process"):
         save_run(run, tmp_path, overwrite=True)
+    save_run(run, tmp_path)
+
+
+def test_a_lock_that_a_killed_job_left_is_named_with_its_remedy(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(filelock, "FileLock", filelock.SoftFileLock)  # As where flock is missing.
+    (lock := tmp_path / ".msplan-lock").write_text("4321\nanother-node\n")
+    with pytest.raises(ms.InputError, match="killed job") as refusal:
+        save_run(run, tmp_path)
+    assert f"delete {lock}" in str(refusal.value)
+    lock.unlink()
     save_run(run, tmp_path)
 
 
