@@ -5,6 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
+import venv
 from pathlib import Path
 
 import pytest
@@ -63,6 +65,19 @@ def test_each_case_goes_from_init_to_report(from_wheel, case, tmp_path):
     assert abs(trained["objective"] - (low + high) / 2) <= 2 * (high - low) + 0.02 * abs(low)
     from_wheel.msplan(tmp_path, "report")
     assert (tmp_path / "runs/mine/report.html").stat().st_size < 10_000_000
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest wheels are for older Pythons")
+def test_the_lowest_declared_versions_do_the_main_job(tmp_path):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    lowest = [requirement.partition(",")[0].replace(">=", "==") for requirement in declared]
+    venv.create(tmp_path / "venv")
+    python = tmp_path / "venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    pip("--python", python, "install", "--no-compile", "--only-binary=:all:", *lowest, ROOT)
+    environment = os.environ | {"PYTHONPATH": "", "MSPLAN_CACHE": str(tmp_path / "cache")}
+    command = [python, ROOT / "tests/support/main_job.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_an_install_from_a_git_url(tmp_path):
