@@ -10,8 +10,8 @@ from msplan.arrays import Floats, Ints
 from msplan.core.sample_paths import ENDED, UNLISTED, Paths, by_node
 from msplan.errors import InputError, warn
 from msplan.model.definition import Block, ModelDefinition, StageDefinition
-from msplan.scenarios.graph import Arcs
 from msplan.scenarios.history import History
+from msplan.scenarios.nodes import Arcs
 from msplan.scenarios.paths import WEIGHT_COLUMNS
 from msplan.tables import read_table
 from msplan.tables.layout import find_column

@@ -31,9 +31,6 @@ class ReliabilityEstimate:
     shortfall: str | None
 
 
-Achieved = ReliabilityEstimate  # As `simulation` knows it.
-
-
 def assess(
     block: Reliability, excess: Floats, weights: Floats | None = None, node: str = ""
 ) -> ReliabilityEstimate:

@@ -8,7 +8,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.model.definition import ModelDefinition
 from msplan.random_streams import Stream, generator
-from msplan.scenarios.graph import Arcs
+from msplan.scenarios.nodes import Arcs
 
 ENDED = UNLISTED = -1
 BLOCK = 2000  # Paths are drawn in whole blocks, so path i is the same however many are asked for.

@@ -12,7 +12,7 @@ from msplan.arrays import Floats
 from msplan.errors import SOURCE, mistake
 from msplan.model.definition import Constraint, StageDefinition
 from msplan.model.draft import Curve, Draft
-from msplan.model.expression import Comparison, Expression
+from msplan.model.expression import Expression, Relation
 from msplan.model.forms import ONE, stacked
 from msplan.model.operand import Operand, fitted
 from msplan.model.pushes import Pushes
@@ -43,7 +43,7 @@ def _tie(
 ) -> None:
     """`down` and `up` say which way the stage may gain by moving the value off the curve."""
 
-    def require(comparison: Comparison) -> None:
+    def require(comparison: Relation) -> None:
         draft.add_rows(Constraint, None, comparison.difference, comparison.sense)
 
     name, count = curve.value.name, curve.value.size

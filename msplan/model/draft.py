@@ -30,7 +30,6 @@ from msplan.model.operand import Operand, fitted, mixed_stages
 from msplan.model.recorder import Recorder
 from msplan.model.risk import Measure
 from msplan.model.sharing import SharedParts, array_key
-from msplan.model.state import State
 from msplan.model.tape import Op, Tape
 from msplan.random_streams import Stream, generator
 from msplan.scenarios.outcomes import Outcomes, as_sampler, check_outcome_count, listed
@@ -67,7 +66,7 @@ class Draft:
     def __init__(self, title: str, shared: SharedParts) -> None:
         self.title = title
         self.recorder = Recorder(title, shared, self)
-        self.states: dict[str, State] = {}
+        self.states: dict[str, Any] = {}  # Each a `State`, which declares its sides here.
         self.incoming: tuple[Incoming, ...] = ()
         self.curves: tuple[Curve, ...] = ()
         self.cost: Forms | ShortForm = _NO_COST

@@ -1,10 +1,10 @@
 """Array expressions and comparisons, with the manners of numpy arrays."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, Literal, NoReturn
+from typing import Any, ClassVar, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ Axis = int | tuple[int, ...] | None
 PLAIN_NUMBERS = frozenset({bool, int, float, np.int64, np.float64})
 
 
-class Expression(misuse.Symbolic):
+class Expression(misuse.NotANumber):
     """An array of functions of one stage's variables, incoming states and randoms."""
 
     __slots__ = ("_operand",)
@@ -177,14 +177,14 @@ class Expression(misuse.Symbolic):
 
     dot = __matmul__
 
-    def __eq__(self, other: Any) -> "Comparison":  # type: ignore[override]
-        return Comparison((self - other)._operand, "==")
+    def __eq__(self, other: Any) -> "Relation":  # type: ignore[override]
+        return Relation((self - other)._operand, "==")
 
-    def __le__(self, other: Any) -> "Comparison":
-        return Comparison((self - other)._operand, "<=")
+    def __le__(self, other: Any) -> "Relation":
+        return Relation((self - other)._operand, "<=")
 
-    def __ge__(self, other: Any) -> "Comparison":
-        return Comparison((self - other)._operand, ">=")
+    def __ge__(self, other: Any) -> "Relation":
+        return Relation((self - other)._operand, ">=")
 
     def __lt__(self, other: Any) -> NoReturn:
         raise mistake(
@@ -219,15 +219,9 @@ class Expression(misuse.Symbolic):
         stage = self._operand.stage
         return f"<Expression of shape {self.shape} in {stage.title if stage else 'no stage'}>"
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from msplan.model.numpy_calls import call_ufunc
-
-        return call_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        from msplan.model.numpy_calls import call_function
-
-        return call_function(function, arguments, options)
+    # `numpy_calls.py` sets these, since numpy's functions are built on this class.
+    __array_ufunc__: ClassVar[Callable[..., Any]]
+    __array_function__: ClassVar[Callable[..., Any]]
 
 
 @dataclass(frozen=True)
@@ -239,7 +233,7 @@ class _ByLabel:
 
 
 @dataclass(eq=False, repr=False, slots=True)
-class Comparison(misuse.Symbolic):
+class Relation(misuse.NotANumber):
     """`difference` (left minus right) against zero, for `stage.constrain`."""
 
     difference: Operand
@@ -259,7 +253,7 @@ class Comparison(misuse.Symbolic):
     sum = mean = any = all = astype = __array_ufunc__ = misuse.as_number
 
     def __repr__(self) -> str:
-        return f"<Comparison ({self.sense}) of shape {self.difference.shape}>"
+        return f"<Relation ({self.sense}) of shape {self.difference.shape}>"
 
 
 def operand_of(value: Any, *, keep_sparse: bool = False) -> Operand:
@@ -269,7 +263,7 @@ def operand_of(value: Any, *, keep_sparse: bool = False) -> Operand:
         return Operand(None, (), (), numbers=np.array(value, float))
     if isinstance(value, Operand):
         return value
-    if isinstance(value, Comparison):
+    if isinstance(value, Relation):
         misuse.as_number()
     if sparse.issparse(value):
         if keep_sparse:

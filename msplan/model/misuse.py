@@ -44,7 +44,7 @@ def as_rounded(*arguments: Any, **options: Any) -> NoReturn:
     )
 
 
-class Symbolic:
+class NotANumber:
     """The base of what has no value while a model is written, and so cannot be an index."""
 
     __slots__ = ()
@@ -80,7 +80,7 @@ class Symbolic:
 
 
 def require_plain_index(key: Any) -> None:
-    if isinstance(key, Symbolic):
+    if isinstance(key, NotANumber):
         raise as_index()
     if isinstance(key, slice):
         key = (key.start, key.stop, key.step)

@@ -12,7 +12,8 @@ from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
 from msplan.model.sharing import SharedParts
 from msplan.model.stage import Stage
-from msplan.scenarios.graph import Graph, Node
+from msplan.scenarios.graph import Graph
+from msplan.scenarios.nodes import Node
 
 _SHOWN_STAGES = 6
 

@@ -99,15 +99,15 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def call_ufunc(ufunc: np.ufunc, method: str, inputs: tuple, options: dict) -> Any:
+def call_ufunc(_: Expression, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     if "out" in options:
         raise mistake("A numpy array cannot hold an expression. Write a = a + x, not a += x.")
     if method != "__call__":
         raise mistake(f"np.{ufunc.__name__}.{method} does not take expressions. Use x.sum(axis).")
-    return call_function(ufunc, inputs, options)
+    return call_function(_, ufunc, None, inputs, options)
 
 
-def call_function(function: Any, arguments: tuple, options: dict) -> Any:
+def call_function(_: Expression, function: Any, types: Any, arguments: tuple, options: dict) -> Any:
     name = function.__name__
     if name in _OPERATORS:
         (left, right), (forward, reflected) = arguments, _OPERATORS[name]
@@ -133,3 +133,7 @@ def call_function(function: Any, arguments: tuple, options: dict) -> Any:
         f"np.{name} does not take expressions. Write it with + - * / ** @ and ms.exp, log, sqrt, "
         "sin, cos, abs, maximum, minimum, norm, piecewise, sum_squares or quad_form."
     )
+
+
+Expression.__array_ufunc__ = call_ufunc
+Expression.__array_function__ = call_function

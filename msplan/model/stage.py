@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from msplan.errors import mistake, user_line
-from msplan.model import risk
+from msplan.model import numpy_calls, risk  # noqa: F401 - It lets numpy take expressions.
 from msplan.model.definition import Constraint, Observation, Reliability
 from msplan.model.draft import Draft
-from msplan.model.expression import Comparison, Expression, operand_of
+from msplan.model.expression import Expression, Relation, operand_of
 from msplan.model.labels import read_shape
 from msplan.model.sharing import SharedParts
 from msplan.model.state import State
-from msplan.scenarios.graph import Node
+from msplan.scenarios.nodes import Node
 
 
 class Stage:
@@ -96,11 +96,9 @@ class Stage:
         self._draft.claim(name)
         return self._draft.add_random(name, outcomes, probabilities, samples)
 
-    def constrain(
-        self, comparison: Comparison | Iterable[Comparison], name: str | None = None
-    ) -> None:
+    def constrain(self, comparison: Relation | Iterable[Relation], name: str | None = None) -> None:
         """Require `==`, `<=` or `>=`, element by element. Named rows report their duals."""
-        if isinstance(comparison, Comparison):
+        if isinstance(comparison, Relation):
             self._draft.add_rows(Constraint, name, comparison.difference, comparison.sense)
         elif _is_list(comparison):
             for position, one in enumerate(comparison):
@@ -108,11 +106,9 @@ class Stage:
         elif np.asarray(comparison).dtype != bool or not np.asarray(comparison).all():
             raise _not_a_comparison("constrain", comparison)
 
-    def chance(
-        self, comparison: Comparison, *, probability: float, name: str | None = None
-    ) -> None:
+    def chance(self, comparison: Relation, *, probability: float, name: str | None = None) -> None:
         """Require all rows to hold together with at least this probability."""
-        if not isinstance(comparison, Comparison):
+        if not isinstance(comparison, Relation):
             raise _not_a_comparison("chance", comparison)
         if comparison.sense == "==":
             raise mistake("A chance constraint takes <= or >=. For a band, use ms.abs(x) <= width.")

@@ -1,14 +1,12 @@
 """A state: the one thing that passes from a stage to the next."""
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from msplan.arrays import Floats
 from msplan.errors import mistake
 from msplan.model.definition import Block
+from msplan.model.draft import Bounds, Draft
 from msplan.model.expression import Expression
-
-if TYPE_CHECKING:
-    from msplan.model.draft import Bounds, Draft
 
 
 class State:
@@ -21,9 +19,9 @@ class State:
 
     def __init__(
         self,
-        draft: "Draft",
+        draft: Draft,
         layout: Block,
-        bounds: "Bounds",
+        bounds: Bounds,
         initial: Floats | float | None,
         outgoing: Expression | None,
     ) -> None:

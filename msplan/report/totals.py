@@ -143,7 +143,7 @@ def _reliability(study: Study) -> Chart:
             dots(
                 reached[:, 0],
                 places,
-                "Achieved, with its 95% interval",
+                "ReliabilityEstimate, with its 95% interval",
                 error_x=bars,
                 cliponaxis=False,
             ),

@@ -12,6 +12,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import storage
+from msplan.scenarios.nodes import Arcs, Node
 from msplan.scenarios.values import (
     checked_probabilities,
     default_names,
@@ -23,17 +24,6 @@ from msplan.scenarios.values import (
 )
 from msplan.tolerances import PROBABILITY_SUM
 from msplan.validation import check_node_count, whole_number
-
-Arcs = tuple[tuple[int, float], ...]
-
-
-@dataclass(frozen=True)
-class Node:
-    t: int
-    regime: int
-    data: Any
-    children: Arcs
-    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,13 +99,13 @@ class Graph:
         """
         from msplan.scenarios.networks import from_networkx
 
-        return from_networkx(graph, root)
+        return Graph(**from_networkx(graph, root))
 
     def to_networkx(self) -> Any:
         """A `DiGraph` that `from_networkx` turns back into this graph."""
         from msplan.scenarios.networks import to_networkx
 
-        return to_networkx(self)
+        return to_networkx(self.nodes, self.root, scales=self.scales, distance=self.distance)
 
     @cached_property
     def is_cyclic(self) -> bool:
@@ -158,9 +148,10 @@ class Graph:
 
     def simulate(self, paths: int, stages: int | None = None, *, seed: Any = 0) -> Any:
         """The nodes' data along random walks from the root, as a table of paths."""
-        from msplan.scenarios.layers import walk
+        from msplan.scenarios.paths import random_walks
 
-        return walk(self, paths, stages, seed)
+        data = [self.numbers(node) for node in range(len(self.nodes))]
+        return random_walks(self.nodes, self.root, data, self.series, paths, stages, seed)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -221,12 +212,6 @@ class Graph:
     def __repr__(self) -> str:
         stages = max(node.t for node in self.nodes) + 1
         return f"<Graph: {len(self.nodes)} nodes, {stages} stages{', cyclic' * self.is_cyclic}>"
-
-
-def arcs_to(children: Sequence[int], probabilities: Any, what: str) -> Arcs:
-    """Checked arcs, without those of probability zero."""
-    checked = checked_probabilities(probabilities, len(children), what).tolist()
-    return tuple((child, p) for child, p in zip(children, checked, strict=True) if p > 0)
 
 
 def _possible_moves(matrix: Floats, t: int) -> list[tuple[Ints, list[float]]]:

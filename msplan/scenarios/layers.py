@@ -1,16 +1,11 @@
-"""From paths sorted into nodes to a graph, and from a graph back to paths."""
-
-from typing import Any
+"""From paths sorted into nodes to a graph."""
 
 import numpy as np
-import pandas as pd
 
 from msplan.arrays import Floats, Ints
-from msplan.errors import mistake
-from msplan.scenarios.graph import Arcs, Graph, Node
+from msplan.scenarios.graph import Graph
+from msplan.scenarios.nodes import Arcs, Node
 from msplan.scenarios.paths import PathArray
-from msplan.scenarios.values import generator
-from msplan.validation import check_number_count, whole_number
 
 
 def graph_of_layers(
@@ -60,26 +55,3 @@ def _counted_arcs(sources: Ints, targets: Ints, weights: Floats, total: int) -> 
     for node, child, share in zip(source.tolist(), target.tolist(), shares.tolist(), strict=True):
         arcs.setdefault(node, []).append((child, share))
     return {node: tuple(found) for node, found in arcs.items()}
-
-
-def walk(graph: Graph, count: int, stages: int | None, seed: Any) -> pd.DataFrame:
-    """The data along `count` random walks from the root, as a table of paths."""
-    count = whole_number(count, "the number of paths")
-    depth = max(node.t for node in graph.nodes) + 1
-    stages = whole_number(depth if stages is None else stages, "the number of stages")
-    data = [graph.numbers(node) for node in range(len(graph.nodes))]
-    if len({len(numbers) for numbers in data}) > 1:
-        raise mistake("to make paths, every node's data needs equally many numbers.")
-    check_number_count(count * stages * len(data[0]), "the paths")
-    rng = generator(seed)
-    visited = np.full((count, stages + 1), -1)
-    for t in range(stages):
-        order = visited[:, t].argsort(kind="stable")
-        places, firsts = np.unique(visited[order, t], return_index=True)
-        for place, walkers in zip(places, np.split(order, firsts[1:]), strict=True):
-            arcs = graph.nodes[place].children if t else graph.root
-            if not arcs:
-                raise mistake(f"the graph has paths of only {t} stages, not {stages}.")
-            children, probabilities = zip(*arcs, strict=True)
-            visited[walkers, t + 1] = rng.choice(children, len(walkers), p=probabilities)
-    return PathArray(np.array(data)[visited[:, 1:]], graph.series).to_table()

@@ -7,27 +7,26 @@ from typing import Any
 import networkx as nx
 
 from msplan.errors import mistake
-from msplan.scenarios.graph import Graph, Node, arcs_to
+from msplan.scenarios.nodes import Arcs, Node, arcs_to
 from msplan.validation import check_node_count
 
 _OUR_ATTRIBUTES = ("t", "regime", "name")
 
 
-def to_networkx(graph: Graph) -> nx.DiGraph:
-    names = [node.name for node in graph.nodes]
+def to_networkx(nodes: tuple[Node, ...], root: Arcs, **attributes: Any) -> nx.DiGraph:
+    names = [node.name for node in nodes]
     named = None not in names and len(set(names)) == len(names)
     keys: list[Any] = names if named else list(range(len(names)))
-    network = nx.DiGraph(
-        root={keys[node]: p for node, p in graph.root}, scales=graph.scales, distance=graph.distance
-    )
-    for key, node in zip(keys, graph.nodes, strict=True):
+    network = nx.DiGraph(root={keys[node]: p for node, p in root}, **attributes)
+    for key, node in zip(keys, nodes, strict=True):
         network.add_node(key, t=node.t, regime=node.regime, data=node.data, name=node.name)
-    for key, node in zip(keys, graph.nodes, strict=True):
+    for key, node in zip(keys, nodes, strict=True):
         network.add_edges_from((key, keys[child], {"probability": p}) for child, p in node.children)
     return network
 
 
-def from_networkx(network: Any, root: Any) -> Graph:
+def from_networkx(network: Any, root: Any) -> dict[str, Any]:
+    """The arguments of `Graph`."""
     if not isinstance(network, nx.DiGraph) or network.is_multigraph() or not len(network):
         raise mistake(f"from_networkx needs a networkx DiGraph with nodes, not {network}.")
     check_node_count(len(network), "the graph")
@@ -51,12 +50,12 @@ def from_networkx(network: Any, root: Any) -> Graph:
         )
         seen[t] += 1
     scales = network.graph.get("scales")
-    return Graph(
-        tuple(nodes),
-        indexed(first, "the first stages"),
-        scales=scales if scales is not None and len(scales) == len(seen) else None,
-        distance=network.graph.get("distance"),
-    )
+    return {
+        "nodes": tuple(nodes),
+        "root": indexed(first, "the first stages"),
+        "scales": scales if scales is not None and len(scales) == len(seen) else None,
+        "distance": network.graph.get("distance"),
+    }
 
 
 def _first_stages(network: nx.DiGraph, root: Any) -> tuple[dict[Hashable, float], nx.DiGraph]:

@@ -1,5 +1,6 @@
 """Sample paths: as an array for the builders, and as the table that users see."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,9 +11,11 @@ import pandas as pd
 
 from msplan.arrays import Floats
 from msplan.errors import mistake
-from msplan.scenarios.values import default_names, finite_array
+from msplan.scenarios.nodes import Arcs, Node
+from msplan.scenarios.values import default_names, finite_array, generator
 from msplan.tables.layout import find_column
 from msplan.tables.table import read_table
+from msplan.validation import check_number_count, whole_number
 
 PATH_COLUMNS = ("path", "scenario", "year")
 STAGE_COLUMNS = ("t", "stage")
@@ -100,3 +103,33 @@ def _from_long(table: pd.DataFrame, path: Any, stage: Any) -> PathArray:
     ordered = np.empty((len(labels), len(times), len(series)))
     ordered[which, when] = values
     return PathArray(ordered, tuple(map(str, series)))
+
+
+def random_walks(
+    nodes: Sequence[Node],
+    root: Arcs,
+    data: list[Floats],
+    series: Any,
+    count: int,
+    stages: int | None,
+    seed: Any,
+) -> pd.DataFrame:
+    """The data along `count` random walks from the root, as a table of paths."""
+    count = whole_number(count, "the number of paths")
+    depth = max(node.t for node in nodes) + 1
+    stages = whole_number(depth if stages is None else stages, "the number of stages")
+    if len({len(numbers) for numbers in data}) > 1:
+        raise mistake("to make paths, every node's data needs equally many numbers.")
+    check_number_count(count * stages * len(data[0]), "the paths")
+    rng = generator(seed)
+    visited = np.full((count, stages + 1), -1)
+    for t in range(stages):
+        order = visited[:, t].argsort(kind="stable")
+        places, firsts = np.unique(visited[order, t], return_index=True)
+        for place, walkers in zip(places, np.split(order, firsts[1:]), strict=True):
+            arcs = nodes[place].children if t else root
+            if not arcs:
+                raise mistake(f"the graph has paths of only {t} stages, not {stages}.")
+            children, probabilities = zip(*arcs, strict=True)
+            visited[walkers, t + 1] = rng.choice(children, len(walkers), p=probabilities)
+    return PathArray(np.array(data)[visited[:, 1:]], series).to_table()

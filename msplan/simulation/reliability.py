@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.core.reliability import NUDGE, Achieved, assess, is_rounding, worst
+from msplan.core.reliability import NUDGE, ReliabilityEstimate, assess, is_rounding, worst
 from msplan.errors import warn
 from msplan.model.definition import ModelDefinition, Reliability, StageDefinition
 from msplan.model.tape import Op
@@ -29,7 +29,7 @@ def largest_rows(stage: StageDefinition, block: Reliability, symbols: Floats) ->
 
 def reliabilities(
     definition: ModelDefinition, excesses: list[Excess], probabilities: Floats | None
-) -> dict[str, Achieved]:
+) -> dict[str, ReliabilityEstimate]:
     """Each node must meet its own constraints, so a name that nodes share gets their worst."""
     grouped: dict[str, dict[tuple[int, int], list[tuple[Ints, Floats]]]] = {}
     for node, at, paths, excess in excesses:

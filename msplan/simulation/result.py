@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msplan.arrays import Floats
-from msplan.core.reliability import Achieved
+from msplan.core.reliability import ReliabilityEstimate
 from msplan.core.statistics import mean_interval
 from msplan.errors import InputError
 from msplan.model.definition import ModelDefinition
@@ -30,7 +30,7 @@ class Simulation(text.Summarised):
     costs: Floats
     probabilities: Floats | None
     risk_adjusted: float | None
-    reliability: dict[str, Achieved]
+    reliability: dict[str, ReliabilityEstimate]
     notes: list[str]
     _definition: ModelDefinition
     _records: Records

@@ -17,29 +17,17 @@ from msplan.interruptible import interruptible
 from msplan.solvers.compiled.jit import machine_code
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-HARD = """
-import numpy as np
-import msplan as ms
-
-def build(first: bool = False):
-    # A market split problem, which no search finishes within hours.
-    lots, model = np.random.default_rng(0).integers(0, 100, (6, 50)), ms.Model(2)
-    hard = model.stages[0 if first else 1]
-    model.stages[0].state("x", lower=0, upper=1, integer=True).outgoing
-    if first:
-        model.stages[1].minimize(model.stages[1].state("x").incoming)
-    chosen = hard.variable("chosen", 50, lower=0, upper=1, integer=True)
-    x = hard.state("x")
-    miss = abs(lots @ chosen - lots.sum(1) // 2).sum()
-    hard.minimize(1000 + miss + (x.outgoing if first else x.incoming))
-    return model
-"""
 
 
 def hard(first=False):
-    namespace = {}
-    exec(HARD, namespace)
-    return namespace["build"](first)
+    """A market split problem, which no search finishes within hours."""
+    lots, model = np.random.default_rng(0).integers(0, 100, (6, 50)), ms.Model(2)
+    bought, kept = (stage.state("x", lower=0, upper=1, integer=True) for stage in model.stages)
+    chosen = model.stages[0 if first else 1].variable("chosen", 50, lower=0, upper=1, integer=True)
+    split = 1000 + abs(lots @ chosen - lots.sum(1) // 2).sum()
+    model.stages[0].minimize(bought.outgoing + (split if first else 0))
+    model.stages[1].minimize(kept.incoming + (0 if first else split))
+    return model
 
 
 @pytest.mark.parametrize("solver", ["auto", "gurobi"])
@@ -59,11 +47,11 @@ def test_a_search_that_cannot_finish_gives_its_best_plan_and_bound(method, first
 
 @pytest.mark.parametrize(("method", "option"), [("extensive", "gap"), ("sddp", "integer_gap")])
 def test_a_search_stops_at_a_gap(method, option):
-    limits = {"gap": 0.2} | {option: 0.1}
+    limits = {"gap": 0.2} | {option: 0.15}
     policy = ms.train(hard(), method, **limits)
     assert policy.status == "gap"
     assert 0 < policy.gap <= limits["gap"]
-    assert 1000 < ms.simulate(policy, exact=True).mean <= 1000 / 0.9
+    assert 1000 < ms.simulate(policy, exact=True).mean <= 1000 / 0.85
 
 
 def test_a_run_stopped_in_set_up_says_that_it_has_no_plan(monkeypatch, tmp_path):

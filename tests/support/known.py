@@ -172,7 +172,7 @@ def tracking(stages=4, size=30, controls=15, outcomes=4, limit=1.0):
 
 
 def price_battery(hours, nodes):
-    """A battery on a lattice of made-up prices with absent arcs, and its dynamic program's value."""
+    """A battery on a made-up price lattice with absent arcs, and its dynamic program's value."""
     level = np.linspace(-2, 2, nodes)
     moves = np.exp(-((level - 0.95 * level[:, None]) ** 2) / 0.2)
     moves[moves < 1e-3] = 0

@@ -114,7 +114,7 @@ def make_cuts(
 
     before = float(thetas[0]) + quadratic
     if cost_to_go.parts == 1:
-        if value - before <= least_gain * abs(value):
+        if value - before <= least_gain * (1 + abs(value)):
             return Refinement([], before, value)
         return Refinement([cut(0, value, weights @ tangents.slopes)], before, value)
 
@@ -123,7 +123,7 @@ def make_cuts(
     if cost_to_go.parts <= len(weights):
         weights, tangents = _aggregated(weights, tangents, cost_to_go.parts - 1)
     gains = tangents.values - quadratic - thetas[1:]
-    improving = np.flatnonzero(gains > least_gain * np.abs(tangents.values)).tolist()
+    improving = np.flatnonzero(gains > least_gain * (1 + np.abs(tangents.values))).tolist()
     cuts = [cut(1 + j, tangents.values[j], tangents.slopes[j]) for j in improving]
     mean = np.concatenate([np.zeros(cost_to_go.lifted), [1.0], -weights])
     rows = cost_to_go.cuts.coefficients

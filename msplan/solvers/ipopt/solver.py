@@ -20,7 +20,7 @@ RELAXATION = 1e-9
 
 
 @dataclass(frozen=True)
-class Attempt:
+class IpoptAttempt:
     """`spread` scatters the start. `widened` turns each equality into a narrow range."""
 
     settings: str
@@ -28,16 +28,16 @@ class Attempt:
     widened: bool = False
 
 
-WARM = Attempt("warm")
+WARM = IpoptAttempt("warm")
 # Where the feasible set has no interior, multipliers run away unless the bounds give a little.
 # The bound on the objective is worked out from the true bounds, so this does not bias it.
-RELAXED = Attempt("relaxed")
+RELAXED = IpoptAttempt("relaxed")
 COLD = (
-    Attempt("cold"),
+    IpoptAttempt("cold"),
     RELAXED,
-    Attempt("adaptive", spread=0.1),
-    Attempt("relaxed", spread=1.0, widened=True),
-    Attempt("patient", spread=3.0),
+    IpoptAttempt("adaptive", spread=0.1),
+    IpoptAttempt("relaxed", spread=1.0, widened=True),
+    IpoptAttempt("patient", spread=3.0),
 )
 
 
@@ -111,7 +111,7 @@ class Ipopt:
         return Status.INFEASIBLE if stuck and not any(f for _, f in ends) else Status.FAILED
 
     def _attempt(
-        self, instance: Instance, start: Iterate, attempt: Attempt
+        self, instance: Instance, start: Iterate, attempt: IpoptAttempt
     ) -> tuple[Status, Verification]:
         posed, held = instance, self._working_set
         if attempt.widened:

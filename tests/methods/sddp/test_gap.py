@@ -82,12 +82,9 @@ def test_cuts_that_gain_nothing_for_the_bound_or_the_gap_end_in_a_stall(never_ex
     first, second = model.stages
     level = first.random("level", scipy.stats.uniform(), samples=5000)
     first.constrain(first.state("x").outgoing == level)
-    whole = second.variable("y", lower=0, upper=1, integer=True)
+    x, whole = second.state("x").incoming, second.variable("y", lower=0, upper=1, integer=True)
     second.constrain(whole >= 0.5)
-    second.minimize(
-        1e3 * whole
-        + ms.maximum(*(k * second.state("x").incoming - k * k / 600 for k in range(300))) / 1e3
-    )
+    second.minimize(1e3 * whole + ms.maximum(*(k * x - k * k / 600 for k in range(300))) / 1e3)
     policy = ms.train(model, gap=0.01, integer_cuts="benders", iterations=400)
     assert policy.status == "stalled" and policy.iterations < 200
 

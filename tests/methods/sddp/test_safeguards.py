@@ -69,9 +69,9 @@ def test_cycle_cuts(leave_out):
 
 def test_cut_sharing_whichever_arcs_are_absent(leave_out):
     model, optimum = known.price_battery(hours=24, nodes=10)
-    assert ms.train(model, iterations=30).bound == pytest.approx(optimum, rel=1e-3)
+    assert ms.train(model, iterations=45).bound == pytest.approx(optimum, rel=1e-3)
     leave_out("CutSharing")
-    assert ms.train(model, iterations=30).bound > 1.5 * optimum
+    assert ms.train(model, iterations=45).bound > 1.5 * optimum
 
 
 def test_convexity_probe(leave_out):

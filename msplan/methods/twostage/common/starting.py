@@ -147,6 +147,3 @@ def _has_curved_equality(first: FirstStage) -> bool:
         return False
     curved = np.flatnonzero(np.diff(terms.rows.indptr))
     return bool((first.row_lower[curved] == first.row_upper[curved]).any())
-
-
-can_scout, scouted = can_choose_start, starting_point  # As `extensive` knows them.

@@ -5,7 +5,7 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.lowering.program import Program
 from msplan.solvers.compiled.active_set.layout import lay_out, store_bases
-from msplan.solvers.compiled.active_set.workspace import Workspace
+from msplan.solvers.compiled.active_set.workspace import ActiveSetWorkspace
 from msplan.solvers.compiled.jit.compiled_solver import CompiledSolver
 from msplan.solvers.interface import CutPool
 from msplan.solvers.qp.equilibration import column_units, row_units
@@ -20,7 +20,7 @@ class ActiveSet(CompiledSolver):
         self.work.unit = self._units.ctypes.data
         self._measure_units()
 
-    def _lay_out(self) -> tuple[Workspace, list[np.ndarray]]:
+    def _lay_out(self) -> tuple[ActiveSetWorkspace, list[np.ndarray]]:
         return lay_out(self.program, self.lazy.columns)
 
     def _point_at_table(self, table: Floats) -> None:

@@ -1,11 +1,11 @@
-"""Lays a program out in a `Workspace`."""
+"""Lays a program out in a `ActiveSetWorkspace`."""
 
 import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Program
-from msplan.solvers.compiled.active_set.workspace import SPARE_SLOTS, Workspace
+from msplan.solvers.compiled.active_set.workspace import SPARE_SLOTS, ActiveSetWorkspace
 from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
 from msplan.solvers.verification import entry_places
 
@@ -14,7 +14,7 @@ MOST_BASES = 128
 WORD = 8
 
 
-def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.ndarray]]:
+def lay_out(program: Program, lazy_columns: Ints) -> tuple[ActiveSetWorkspace, list[np.ndarray]]:
     """The workspace, and the arrays behind it, which must be kept for as long as it is."""
     first, width = program.incoming, len(lazy_columns)
     used = np.zeros(program.columns, bool)
@@ -52,7 +52,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
         shapes[varying.span(part)] = part in ("factor", "matrix", "weight")
 
     replaceable = _replaceable(program)
-    work = Workspace(
+    work = ActiveSetWorkspace(
         incoming=first,
         decisions=program.columns - first,
         first_slot=first_slot,
@@ -99,7 +99,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
     return work, memory
 
 
-def store_bases(work: Workspace, outcomes: int) -> list[np.ndarray]:
+def store_bases(work: ActiveSetWorkspace, outcomes: int) -> list[np.ndarray]:
     """Where outcomes change the tableau each keeps its own, as far as the memory budget goes."""
     # Most slots stay empty, and memory that is never touched costs nothing.
     affordable = TABLEAU_BYTES // (WORD * (work.first_slot + 2 * SPARE_SLOTS) ** 2)

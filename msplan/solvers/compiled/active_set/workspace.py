@@ -13,7 +13,7 @@ SPARE_SLOTS = 8
 
 
 @shared
-class Workspace(ctypes.Structure):
+class ActiveSetWorkspace(ctypes.Structure):
     incoming: int
     decisions: int
     first_slot: int

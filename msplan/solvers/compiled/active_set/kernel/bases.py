@@ -2,7 +2,7 @@
 
 from msplan.solvers.compiled.active_set.kernel.pool import copy_cut
 from msplan.solvers.compiled.active_set.kernel.tableau import add_square, pitch, response
-from msplan.solvers.compiled.active_set.workspace import Workspace
+from msplan.solvers.compiled.active_set.workspace import ActiveSetWorkspace
 from msplan.solvers.compiled.jit.memory import PACK, Reals
 from msplan.solvers.compiled.jit.simd import compiled, load, store
 
@@ -10,7 +10,7 @@ WARM, REBUILT, COLD = range(3)
 
 
 @compiled
-def resume(w: Workspace, outcome: Reals, number: int) -> int:
+def resume(w: ActiveSetWorkspace, outcome: Reals, number: int) -> int:
     """Turns to the outcome's own basis, or the last, which the rest share; gives how to start."""
     own, start = min(number, w.basis_count - 1), WARM
     if w.basis < 0:
@@ -31,7 +31,7 @@ def resume(w: Workspace, outcome: Reals, number: int) -> int:
 
 
 @compiled
-def _swap_basis(w: Workspace, own: int) -> None:
+def _swap_basis(w: ActiveSetWorkspace, own: int) -> None:
     """Stores the basis in use and takes out another. One never used starts as a copy."""
     last, tableau = w.basis, response(w, 0)
     w.stored_pairs[last], w.stored_ages[last], w.basis = w.pairs, w.age, own
@@ -53,7 +53,7 @@ def _swap_basis(w: Workspace, own: int) -> None:
 
 
 @compiled
-def _replace_squares(w: Workspace, shape: Reals) -> bool:
+def _replace_squares(w: ActiveSetWorkspace, shape: Reals) -> bool:
     """Adds the new squares, then takes out those of the old `shape`, which it leaves in `data`."""
     is_sound = w.replaceable_count > 0
     for k in range(w.replaceable_count):

@@ -14,7 +14,7 @@ from msplan.solvers.compiled.active_set.kernel.path import (
 )
 from msplan.solvers.compiled.active_set.kernel.pool import pick_broken, take_cut
 from msplan.solvers.compiled.active_set.kernel.tableau import rebuild, resting_side
-from msplan.solvers.compiled.active_set.workspace import LOOSE, LOWER, Workspace
+from msplan.solvers.compiled.active_set.workspace import LOOSE, LOWER, ActiveSetWorkspace
 from msplan.solvers.compiled.jit.memory import Indices, Reals
 from msplan.solvers.compiled.jit.simd import compiled, is_null
 from msplan.solvers.interface import Status
@@ -24,7 +24,7 @@ REFINEMENTS = 5
 
 
 def solve_batch(
-    w: Workspace,
+    w: ActiveSetWorkspace,
     incoming: Reals,
     incoming_step: int,
     which: Indices,
@@ -52,7 +52,7 @@ def solve_batch(
 
 
 @compiled
-def _solve(w: Workspace, start: int, answer: Reals) -> bool:
+def _solve(w: ActiveSetWorkspace, start: int, answer: Reals) -> bool:
     """Tries the last basis, then the same with a fresh tableau, then a guess."""
     for attempt in range(start, COLD + 1):
         if attempt == COLD:
@@ -73,7 +73,7 @@ def _solve(w: Workspace, start: int, answer: Reals) -> bool:
 
 
 @compiled
-def _guess_sides(w: Workspace) -> None:
+def _guess_sides(w: ActiveSetWorkspace) -> None:
     """Equalities hold, and the decisions whose bounds allow both signs are loose."""
     w.pairs = w.first_slot
     for k in range(w.pairs):
@@ -85,7 +85,7 @@ def _guess_sides(w: Workspace) -> None:
 
 
 @compiled
-def _optimise(w: Workspace) -> bool:
+def _optimise(w: ActiveSetWorkspace) -> bool:
     """From the evaluated point to one that seems optimal and breaks no row of the pool."""
     newton_step(w)
     for _ in range(50 + 10 * (w.stride - w.first_slot)):
@@ -100,7 +100,7 @@ def _optimise(w: Workspace) -> bool:
 
 
 @compiled
-def _write_answer(w: Workspace, answer: Reals, width: int) -> None:
+def _write_answer(w: ActiveSetWorkspace, answer: Reals, width: int) -> None:
     answer[0], slope = OPTIMAL, answer + 3
     for k in range(w.incoming):
         slope[k] = w.whole_dual[k]

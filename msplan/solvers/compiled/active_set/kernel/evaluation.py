@@ -2,7 +2,13 @@
 
 from math import inf, nan
 
-from msplan.solvers.compiled.active_set.workspace import LOOSE, LOWER, PARKED, UPPER, Workspace
+from msplan.solvers.compiled.active_set.workspace import (
+    LOOSE,
+    LOWER,
+    PARKED,
+    UPPER,
+    ActiveSetWorkspace,
+)
 from msplan.solvers.compiled.jit.memory import PACK, Reals
 from msplan.solvers.compiled.jit.simd import compiled, load, magnitude, spread, store, total
 
@@ -14,7 +20,7 @@ GAP = 1e-8
 
 
 @compiled
-def line_of(w: Workspace, pair: int) -> int:
+def line_of(w: ActiveSetWorkspace, pair: int) -> int:
     return w.squares + pair - w.decisions
 
 
@@ -34,7 +40,7 @@ def sized_dot(first: Reals, second: Reals, count: int) -> tuple[float, float]:
 
 
 @compiled
-def times(w: Workspace, line: int, point: Reals) -> tuple[float, float]:
+def times(w: ActiveSetWorkspace, line: int, point: Reals) -> tuple[float, float]:
     """A line times a point, and the same with each term's absolute value."""
     start, run = w.line_start[line], w.line_run[line]
     value = size = 0.0
@@ -48,7 +54,7 @@ def times(w: Workspace, line: int, point: Reals) -> tuple[float, float]:
 
 
 @compiled
-def _add_line(w: Workspace, line: int, amount: float, amount_size: float) -> None:
+def _add_line(w: ActiveSetWorkspace, line: int, amount: float, amount_size: float) -> None:
     """Adds a multiple of a line to the reduced costs."""
     totals, sizes = w.whole_dual, w.whole_dual_size
     start, run = w.line_start[line], w.line_run[line]
@@ -65,7 +71,7 @@ def _add_line(w: Workspace, line: int, amount: float, amount_size: float) -> Non
 
 
 @compiled
-def evaluate(w: Workspace) -> tuple[float, float]:
+def evaluate(w: ActiveSetWorkspace) -> tuple[float, float]:
     """From the decisions and the rows' duals, the reduced costs, activities and tolerances.
 
     Gives the objective, and the size of its terms.
@@ -103,7 +109,7 @@ def evaluate(w: Workspace) -> tuple[float, float]:
 
 
 @compiled
-def _set_tolerances(w: Workspace) -> None:
+def _set_tolerances(w: ActiveSetWorkspace) -> None:
     """Rounding in the largest equations that are being solved reaches every quantity."""
     unit, pairs = w.unit, w.pairs
     primal_noise = dual_noise = 0.0
@@ -123,7 +129,7 @@ def _set_tolerances(w: Workspace) -> None:
 
 
 @compiled
-def held_value(w: Workspace, pair: int) -> float:
+def held_value(w: ActiveSetWorkspace, pair: int) -> float:
     side = w.side[pair]
     if side == LOWER:
         return w.lower[pair]
@@ -131,7 +137,7 @@ def held_value(w: Workspace, pair: int) -> float:
 
 
 @compiled
-def interval(w: Workspace, pair: int) -> tuple[float, float]:
+def interval(w: ActiveSetWorkspace, pair: int) -> tuple[float, float]:
     """Where the pair's dependent quantity must lie."""
     side = w.side[pair]
     if side == LOOSE:
@@ -144,7 +150,7 @@ def interval(w: Workspace, pair: int) -> tuple[float, float]:
 
 
 @compiled
-def is_optimal(w: Workspace) -> bool:
+def is_optimal(w: ActiveSetWorkspace) -> bool:
     """Whether the evaluated point meets the optimality conditions. NaN meets none."""
     for k in range(w.pairs):
         side, primal, dual = w.side[k], w.primal[k], w.dual[k]
@@ -164,7 +170,7 @@ def is_optimal(w: Workspace) -> bool:
 
 
 @compiled
-def duality_gap(w: Workspace, objective_size: float) -> float:
+def duality_gap(w: ActiveSetWorkspace, objective_size: float) -> float:
     """How far the dual objective lies below the evaluated one, or NaN if that is too far."""
     gap = noise = 0.0
     for k in range(w.pairs):

@@ -20,7 +20,13 @@ from msplan.solvers.compiled.active_set.kernel.tableau import (
     response,
     resting_side,
 )
-from msplan.solvers.compiled.active_set.workspace import LOOSE, LOWER, PARKED, UPPER, Workspace
+from msplan.solvers.compiled.active_set.workspace import (
+    LOOSE,
+    LOWER,
+    PARKED,
+    UPPER,
+    ActiveSetWorkspace,
+)
 from msplan.solvers.compiled.jit.simd import compiled
 from msplan.solvers.compiled.jit.vectors import add_scaled
 
@@ -30,7 +36,7 @@ CLEAR_CURVATURE, FAINT_CURVATURE = 1e-6, 1e-13
 
 
 @compiled
-def describe(w: Workspace, pair: int) -> None:
+def describe(w: ActiveSetWorkspace, pair: int) -> None:
     """Sets the interval, unit and tolerance of the pair's dependent quantity."""
     w.low[pair], w.high[pair] = interval(w, pair)
     w.dependent_unit[pair] = unit = dependent_unit(w, pair)
@@ -39,7 +45,7 @@ def describe(w: Workspace, pair: int) -> None:
 
 
 @compiled
-def newton_step(w: Workspace) -> None:
+def newton_step(w: ActiveSetWorkspace) -> None:
     """From the evaluated point to the target: the basis's own point."""
     side, pairs, noise = w.side, w.pairs, 0.0
     for k in range(pairs):
@@ -58,7 +64,7 @@ def newton_step(w: Workspace) -> None:
 
 
 @compiled
-def read_point(w: Workspace) -> None:
+def read_point(w: ActiveSetWorkspace) -> None:
     for k in range(w.pairs):
         if w.side[k] == LOOSE:
             w.primal[k], w.dual[k] = w.target[k], w.held[k]
@@ -67,7 +73,7 @@ def read_point(w: Workspace) -> None:
 
 
 @compiled
-def follow(w: Workspace) -> int:
+def follow(w: ActiveSetWorkspace) -> int:
     """Pivots until the target is inside all intervals. A ray is left in `w.direction`."""
     if not _start_inside(w):
         return ARRIVED
@@ -95,7 +101,7 @@ def follow(w: Workspace) -> int:
 
 
 @compiled
-def _start_inside(w: Workspace) -> bool:
+def _start_inside(w: ActiveSetWorkspace) -> bool:
     """Puts `current` well inside the intervals, unless the target is inside them already."""
     primal_depth = dual_depth = 0.0
     for k in range(w.pairs):
@@ -121,7 +127,7 @@ def _start_inside(w: Workspace) -> bool:
 
 
 @compiled
-def _advance(w: Workspace) -> int:
+def _advance(w: ActiveSetWorkspace) -> int:
     """Moves `current` toward the target, and gives the pair that stops it, or -1."""
     target, current, low, high = w.target, w.current, w.low, w.high
     pair, share, depth = -1, 2.0, 0.0
@@ -139,7 +145,7 @@ def _advance(w: Workspace) -> int:
 
 
 @compiled
-def _read_direction(w: Workspace, pair: int, sign: float) -> None:
+def _read_direction(w: ActiveSetWorkspace, pair: int, sign: float) -> None:
     """How the decisions move with the pair's held quantity."""
     rates = response(w, pair)
     for k in range(w.decisions):
@@ -147,7 +153,7 @@ def _read_direction(w: Workspace, pair: int, sign: float) -> None:
 
 
 @compiled
-def _largest_response(w: Workspace, pair: int) -> float:
+def _largest_response(w: ActiveSetWorkspace, pair: int) -> float:
     """Of the pair's held quantity and those of its kind, as a rate in the pair's dependent."""
     largest, loose, rates = w.dependent_unit[pair], w.side[pair] == LOOSE, response(w, pair)
     for k in range(w.pairs):
@@ -157,7 +163,7 @@ def _largest_response(w: Workspace, pair: int) -> float:
 
 
 @compiled
-def _forgive(w: Workspace, pair: int) -> bool:
+def _forgive(w: ActiveSetWorkspace, pair: int) -> bool:
     """Lets a slight miss stand if its pivot is small, as between two cuts that nearly coincide."""
     own = w.primal_tolerance[pair] if w.side[pair] == LOOSE else w.dual_tolerance[pair]
     if max(w.low[pair] - w.target[pair], w.target[pair] - w.high[pair]) > LENIENCE / 2 * own:
@@ -170,7 +176,7 @@ def _forgive(w: Workspace, pair: int) -> bool:
 
 
 @compiled
-def _is_curved(w: Workspace, pair: int) -> bool:
+def _is_curved(w: ActiveSetWorkspace, pair: int) -> bool:
     """Whether the pair can pivot alone, which its diagonal entry says if it is not rounding.
 
     That entry is the curvature along the pair's direction. Measured afresh from the squares, it
@@ -190,7 +196,7 @@ def _is_curved(w: Workspace, pair: int) -> bool:
 
 
 @compiled
-def _first_in_the_way(w: Workspace, pair: int, sign: float) -> tuple[int, float]:
+def _first_in_the_way(w: ActiveSetWorkspace, pair: int, sign: float) -> tuple[int, float]:
     """Harris's ratio test along a flat direction. The pair itself means its own other bound."""
     rates, loose = response(w, pair), w.side[pair] == LOOSE
     smallest = SMALLEST_PIVOT * _largest_response(w, pair)
@@ -213,7 +219,7 @@ def _first_in_the_way(w: Workspace, pair: int, sign: float) -> tuple[int, float]
 
 
 @compiled
-def _flip(w: Workspace, pair: int) -> None:
+def _flip(w: ActiveSetWorkspace, pair: int) -> None:
     w.side[pair] = LOWER + UPPER - w.side[pair]
     bound = held_value(w, pair)
     add_scaled(w.target, response(w, pair), bound - w.held[pair], w.pairs)
@@ -222,7 +228,7 @@ def _flip(w: Workspace, pair: int) -> None:
 
 
 @compiled
-def _exchange(w: Workspace, pair: int, partner: int, sign: float, step: float) -> None:
+def _exchange(w: ActiveSetWorkspace, pair: int, partner: int, sign: float, step: float) -> None:
     partner_falls = sign * response(w, pair)[partner] < 0
     pivot(w, pair, partner)
     error, partner_error = _change_side(w, pair, sign > 0), _change_side(w, partner, partner_falls)
@@ -232,7 +238,7 @@ def _exchange(w: Workspace, pair: int, partner: int, sign: float, step: float) -
 
 
 @compiled
-def _change_side(w: Workspace, pair: int, fell: bool) -> float:
+def _change_side(w: ActiveSetWorkspace, pair: int, fell: bool) -> float:
     """Holds the quantity that met its end, and gives how far the target has it from there."""
     w.side[pair] = LOOSE if w.side[pair] != LOOSE else LOWER if fell else UPPER
     bound = held_value(w, pair)

@@ -11,12 +11,12 @@ from msplan.solvers.compiled.active_set.kernel.evaluation import (
 )
 from msplan.solvers.compiled.active_set.kernel.path import describe
 from msplan.solvers.compiled.active_set.kernel.tableau import add_pair, write_row
-from msplan.solvers.compiled.active_set.workspace import LOOSE, SPARE_SLOTS, Workspace
+from msplan.solvers.compiled.active_set.workspace import LOOSE, SPARE_SLOTS, ActiveSetWorkspace
 from msplan.solvers.compiled.jit.simd import compiled, square_root
 
 
 @compiled
-def copy_cut(w: Workspace, slot: int) -> None:
+def copy_cut(w: ActiveSetWorkspace, slot: int) -> None:
     cut, length = w.slot_holds[slot], 0.0
     row = w.pool_coefficients + cut * w.lazy_width
     entries = w.entries + w.line_start[line_of(w, slot)]
@@ -29,7 +29,7 @@ def copy_cut(w: Workspace, slot: int) -> None:
 
 
 @compiled
-def _has_slot(w: Workspace, cut: int) -> bool:
+def _has_slot(w: ActiveSetWorkspace, cut: int) -> bool:
     found = False
     for slot in range(w.first_slot, w.pairs):
         found |= w.slot_holds[slot] == cut
@@ -37,7 +37,7 @@ def _has_slot(w: Workspace, cut: int) -> bool:
 
 
 @compiled
-def pick_broken(w: Workspace, along_ray: bool) -> int:
+def pick_broken(w: ActiveSetWorkspace, along_ray: bool) -> int:
     """Lists in `w.picked` the rows that the point, or the ray, breaks most; gives how many."""
     point, picked, excesses, width = w.lazy_point, w.picked, w.picked_excess, w.lazy_width
     source = w.whole_direction if along_ray else w.whole_primal
@@ -64,7 +64,7 @@ def pick_broken(w: Workspace, along_ray: bool) -> int:
 
 
 @compiled
-def _free_slot(w: Workspace, along_ray: bool) -> int:
+def _free_slot(w: ActiveSetWorkspace, along_ray: bool) -> int:
     """A new slot while few are idle, else the slackest row's; -1 if every row is needed."""
     slackest, most, idle = -1, -inf, 0
     for slot in range(w.first_slot, w.pairs):
@@ -80,7 +80,7 @@ def _free_slot(w: Workspace, along_ray: bool) -> int:
 
 
 @compiled
-def take_cut(w: Workspace, cut: int, along_ray: bool) -> None:
+def take_cut(w: ActiveSetWorkspace, cut: int, along_ray: bool) -> None:
     slot = _free_slot(w, along_ray)
     if slot >= 0:
         w.slot_holds[slot] = cut

@@ -3,7 +3,13 @@
 from math import inf
 
 from msplan.solvers.compiled.active_set.kernel.evaluation import line_of
-from msplan.solvers.compiled.active_set.workspace import LOOSE, LOWER, PARKED, UPPER, Workspace
+from msplan.solvers.compiled.active_set.workspace import (
+    LOOSE,
+    LOWER,
+    PARKED,
+    UPPER,
+    ActiveSetWorkspace,
+)
 from msplan.solvers.compiled.jit.memory import PACK, Reals
 from msplan.solvers.compiled.jit.simd import compiled, load, spread, store
 from msplan.solvers.compiled.jit.vectors import add_scaled, clear
@@ -12,19 +18,19 @@ SMALLEST_PIVOT = 1e-9  # In the pairs' units.
 
 
 @compiled
-def pitch(w: Workspace) -> int:
+def pitch(w: ActiveSetWorkspace) -> int:
     """Rows lie end to end, because fetching the tableau from memory is much of a solve."""
     return (w.pairs + PACK - 1) & -PACK
 
 
 @compiled
-def response(w: Workspace, pair: int) -> Reals:
+def response(w: ActiveSetWorkspace, pair: int) -> Reals:
     """The dependents' rates of change in the pair's held quantity."""
     return w.stored_tableaus + (w.basis * w.stride * w.stride + pair * pitch(w))
 
 
 @compiled
-def add_pair(w: Workspace) -> int:
+def add_pair(w: ActiveSetWorkspace) -> int:
     """Makes room for one more pair, and gives its number."""
     tableau, old, count = response(w, 0), pitch(w), w.pairs
     w.pairs += 1
@@ -38,7 +44,7 @@ def add_pair(w: Workspace) -> int:
 
 
 @compiled
-def _swap_roles(w: Workspace, held: int, dependent: int) -> None:
+def _swap_roles(w: ActiveSetWorkspace, held: int, dependent: int) -> None:
     """Gauss-Jordan: the held quantity becomes dependent, in the place of the one now held."""
     own, pairs = response(w, held), w.pairs
     inverse = 1 / own[dependent]
@@ -55,7 +61,7 @@ def _swap_roles(w: Workspace, held: int, dependent: int) -> None:
 
 
 @compiled
-def pivot(w: Workspace, first: int, second: int) -> None:
+def pivot(w: ActiveSetWorkspace, first: int, second: int) -> None:
     """Two pairs, or one named twice, hold their other quantity."""
     _swap_roles(w, first, second)
     w.age += 1
@@ -71,7 +77,7 @@ def pivot(w: Workspace, first: int, second: int) -> None:
 
 
 @compiled
-def resting_side(w: Workspace, pair: int) -> int:
+def resting_side(w: ActiveSetWorkspace, pair: int) -> int:
     """The bound nearest to zero."""
     lower, upper = abs(w.lower[pair]), abs(w.upper[pair])
     if lower == inf and upper == inf:
@@ -80,12 +86,12 @@ def resting_side(w: Workspace, pair: int) -> int:
 
 
 @compiled
-def dependent_unit(w: Workspace, pair: int) -> float:
+def dependent_unit(w: ActiveSetWorkspace, pair: int) -> float:
     return w.unit[pair] if w.side[pair] == LOOSE else 1 / w.unit[pair]
 
 
 @compiled
-def _pull(w: Workspace, line: int, rates: Reals) -> float:
+def _pull(w: ActiveSetWorkspace, line: int, rates: Reals) -> float:
     """The dependents' response to a multiplier on a line; gives the line's own."""
     clear(rates, w.pairs)
     for entry in range(w.line_start[line], w.line_start[line + 1]):
@@ -104,7 +110,7 @@ def _pull(w: Workspace, line: int, rates: Reals) -> float:
 
 
 @compiled
-def write_row(w: Workspace, pair: int) -> None:
+def write_row(w: ActiveSetWorkspace, pair: int) -> None:
     """Works a loose row into the tableau, over whatever was in its place."""
     rates = response(w, pair)
     w.side[pair] = LOOSE
@@ -116,7 +122,7 @@ def write_row(w: Workspace, pair: int) -> None:
 
 
 @compiled
-def add_square(w: Workspace, square: int, weight: float) -> bool:
+def add_square(w: ActiveSetWorkspace, square: int, weight: float) -> bool:
     """Sherman and Morrison's update, unless it would lose too many digits."""
     rates = w.current
     change = 1 + weight * _pull(w, square, rates)
@@ -130,7 +136,7 @@ def add_square(w: Workspace, square: int, weight: float) -> bool:
 
 
 @compiled
-def _write_hessian(w: Workspace) -> None:
+def _write_hessian(w: ActiveSetWorkspace) -> None:
     columns, entries, first = w.columns, w.entries, w.incoming
     for square in range(w.squares):
         start, end = w.line_start[square], w.line_start[square + 1]
@@ -146,7 +152,7 @@ def _write_hessian(w: Workspace) -> None:
 
 
 @compiled
-def rebuild(w: Workspace) -> None:
+def rebuild(w: ActiveSetWorkspace) -> None:
     """A fresh tableau for the basis's sides, or for as many as are independent of each other."""
     side, wanted, pairs = w.side, w.wanted, w.pairs
     for k in range(pairs):
@@ -172,7 +178,7 @@ def rebuild(w: Workspace) -> None:
 
 
 @compiled
-def _stable_pivot(w: Workspace, pair: int) -> tuple[int, int]:
+def _stable_pivot(w: ActiveSetWorkspace, pair: int) -> tuple[int, int]:
     """After Bunch and Kaufman: the pair alone, its strongest partner alone, or both; else -1."""
     own, unit = response(w, pair), dependent_unit(w, pair)
     partner, link = pair, 0.0
