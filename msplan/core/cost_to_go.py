@@ -32,7 +32,7 @@ class CostToGo:
 
     def __post_init__(self) -> None:
         self.states = self.factor.shape[1]
-        self.lifted = self.states + int(self.bits[:, 2].sum())
+        self.lifted = self.states + sum(self.bits[:, 2].tolist())
         self.cuts = CutPool(np.arange(self.lifted + self.parts))
         self.feasibility: list[int] = []
 
@@ -48,7 +48,9 @@ class CostToGo:
 
     def copy(self) -> "CostToGo":
         twin = replace(self)
-        twin.extend(self.cuts.coefficients, self.cuts.intercepts)
+        if self.cuts.count:
+            twin.cuts.extend(self.cuts.coefficients, self.cuts.intercepts)
+            twin.feasibility = self.feasibility.copy()
         return twin
 
     def in_units(self, states: Floats, cost: float) -> "CostToGo":
@@ -59,10 +61,12 @@ class CostToGo:
         rows, intercepts = self.cuts.coefficients.copy(), self.cuts.intercepts / cost
         rows[:, : self.states] *= states
         rows[:, : self.lifted] /= cost
-        sizes = row_sizes(rows[self.feasibility])
-        rows[self.feasibility] /= sizes[:, None]
-        intercepts[self.feasibility] /= sizes
-        twin.extend(rows, intercepts)
+        if self.feasibility:
+            sizes = row_sizes(rows[self.feasibility])
+            rows[self.feasibility] /= sizes[:, None]
+            intercepts[self.feasibility] /= sizes
+        twin.cuts.extend(rows, intercepts)
+        twin.feasibility = self.feasibility.copy()
         return twin
 
     def lift(self, state: Floats) -> Floats:
@@ -109,7 +113,7 @@ class CostToGo:
             squares = spread(self.factor, outgoing, program.columns)
             program = program.with_squares(squares, np.full(len(self.factor), discount))
         added = self.lifted - self.states + self.parts
-        columns = np.append(outgoing, np.arange(program.columns - added, program.columns))
+        columns = np.concatenate([outgoing, np.arange(program.columns - added, program.columns)])
         return program, _CutView(self.cuts, columns)
 
 
@@ -143,11 +147,7 @@ class _CutView(CutPool):
 
     def __init__(self, cuts: CutPool, columns: Ints) -> None:
         self._cuts = cuts
-        self.columns = columns
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self._cuts.count
+        self.columns, self.counter = columns, cuts.counter
 
     @property
     def coefficients(self) -> Floats:

@@ -102,13 +102,12 @@ def pick(probabilities: Floats, uniform: Floats | float) -> Ints:
 
 def branches(definition: ModelDefinition, arcs: Arcs) -> tuple[Ints, Ints, Floats]:
     """All that can follow along these arcs: each child, its outcome, and their probability."""
-    each = [p * definition.stages[child].probabilities for child, p in arcs]
-    counts = list(map(len, each))
-    return (
-        np.repeat([child for child, _ in arcs], counts),
-        np.concatenate(list(map(np.arange, counts))),
-        np.concatenate(each),
-    )
+    each = [definition.stages[child].probabilities for child, _ in arcs]
+    if len(arcs) == 1:
+        return np.full(len(each[0]), arcs[0][0]), np.arange(len(each[0])), arcs[0][1] * each[0]
+    (children, chances), counts = zip(*arcs, strict=True), np.array(list(map(len, each)))
+    outcomes = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(children, counts), outcomes, np.repeat(chances, counts) * np.concatenate(each)
 
 
 def every_path(definition: ModelDefinition) -> Paths:

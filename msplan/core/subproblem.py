@@ -91,7 +91,7 @@ class Subproblem:
         return size * sides * (1 + _GOLDEN_RATIO * np.arange(len(columns)) % 1)
 
     @cached_property
-    def _policy(self) -> StageSolver:
+    def policy(self) -> StageSolver:
         if not self.tie_costs.any():
             return self.exact
         program, table = self.program, self.stage.table
@@ -106,7 +106,7 @@ class Subproblem:
 
     def solve(self, incoming: Floats, which: Ints, table: Floats | None = None) -> Solutions:
         """The policy's decisions. Their duals are slightly off, so they give no cut."""
-        solver = self._policy
+        solver = self.policy
         is_perturbed = solver.program is not self.program
         if is_perturbed and table is not None:
             table = table + self._table_shift

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from msplan.arrays import Bools, Floats, Ints
 from msplan.lowering.dcp import directions
-from msplan.lowering.intervals import Range, range_of, ranges
+from msplan.lowering.intervals import Range, ranges
 from msplan.lowering.terms import DataMap, degrees
 from msplan.model.definition import StageDefinition
 from msplan.model.forms import Forms, added
@@ -79,8 +79,3 @@ def _data_range(stage: StageDefinition, forms: sparse.csr_array) -> Range:
 
 def _extremes(table: Floats) -> Range:
     return Range(table.min(axis=0), table.max(axis=0))
-
-
-def cost_floor(stage: StageDefinition, known: Range) -> float:
-    """A lower limit on the stage's cost that takes no solve."""
-    return float(range_of(stage.cost, known).low[0])

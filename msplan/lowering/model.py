@@ -1,5 +1,6 @@
 """A whole model lowered: each node's program, and how states flow along the arcs."""
 
+from collections import defaultdict
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from msplan.lowering.intervals import Range
 from msplan.lowering.local import for_local_solver
 from msplan.lowering.scaling import Units, scaled
 from msplan.lowering.stage import LoweredStage, lower
+from msplan.lowering.templates import lower_all
 from msplan.model.definition import Block, ModelDefinition
 from msplan.model.labels import Axes
 from msplan.model.operand import Operand, fitted
@@ -44,6 +46,8 @@ class LoweredModel:
         self.graph = definition.graph
         self._numbered: dict[tuple, tuple[int, Axes]] = {}
         self._count = 0
+        self._numbers_of: dict[tuple[Block, ...], Ints] = {}
+        self._like_links: dict[tuple, tuple[Ints, Ints, dict[int, Ints]]] = {}
         self._given_state: dict[int, LoweredStage] = {}
         self._incoming = [self.element_numbers(stage.incoming) for stage in definition.stages]
         self.links = {node: self._link(node) for node in definition.reachable}
@@ -84,10 +88,8 @@ class LoweredModel:
     @cached_property
     def stages(self) -> dict[int, LoweredStage]:
         """The reachable nodes, in time order."""
-        return {
-            node: lower(self.definition.stages[node], self.incoming_ranges[node])
-            for node in watched(self.definition.reachable, "Preparing stage problems")
-        }
+        stages = {node: self.definition.stages[node] for node in self.definition.reachable}
+        return lower_all(stages, self.incoming_ranges)
 
     def given_state(self, node: int) -> LoweredStage:
         """The node lowered for solves at known states, with no need of cuts.
@@ -116,7 +118,10 @@ class LoweredModel:
 
     @cached_property
     def doubts(self) -> dict[int, Doubt | None]:
-        return {node: convexity_doubt(stage) for node, stage in self.stages.items()}
+        return {
+            node: None if stage.program.is_linear else convexity_doubt(stage)
+            for node, stage in watched(self.stages.items(), "Checking convexity")
+        }
 
     @cached_property
     def incoming_ranges(self) -> dict[int, Range]:
@@ -124,23 +129,36 @@ class LoweredModel:
         outgoing = {ROOT: Range(self.initial, self.initial)}
         for node in self.definition.reachable:
             stage, symbols = self.definition.stages[node], self.links[node].symbols
-            low, high = symbol_ranges(stage, None) if stage.limits else (stage.lower, stage.upper)
+            low, high = stage.lower, stage.upper
+            if any(limit.name in stage.outgoing for limit in stage.limits):
+                low, high = symbol_ranges(stage, None)
             outgoing[node] = Range(low[symbols], high[symbols])
         return self.hull(outgoing)
 
     def hull(self, outgoing: dict[int, Range]) -> dict[int, Range]:
         """For each child of these nodes, the range that covers what they pass."""
-        covering: dict[int, Range] = {}
-        for node, (low, high) in outgoing.items():
+        # Most parents pass the same range in the same way, so each distinct case is worked once.
+        heard: dict[int, dict[tuple, tuple[Range, Ints]]] = defaultdict(dict)
+        for node, own in outgoing.items():
+            content = own.low.tobytes() + own.high.tobytes()
             for child, picks in self.links[node].picks.items():
-                old = covering.get(child, Range(low[picks], high[picks]))
-                covering[child] = Range(
-                    np.minimum(old.low, low[picks]), np.maximum(old.high, high[picks])
+                heard[child][content, id(picks)] = own, picks
+        hulls: dict[tuple, Range] = {}
+        for cases in heard.values():
+            if (key := tuple(cases)) not in hulls:
+                ends = np.array(
+                    [(low[picks], high[picks]) for (low, high), picks in cases.values()]
                 )
-        return covering
+                hulls[key] = Range(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0))
+        return {child: hulls[tuple(cases)] for child, cases in heard.items()}
 
     def element_numbers(self, blocks: tuple[Block, ...]) -> Ints:
         """Number each state element, so that a label means the same in every stage."""
+        if blocks not in self._numbers_of:
+            self._numbers_of[blocks] = self._numbered_anew(blocks)
+        return self._numbers_of[blocks]
+
+    def _numbered_anew(self, blocks: tuple[Block, ...]) -> Ints:
         numbers = [np.empty(0, np.int64)]
         for block in blocks:
             key = (block.name, block.shape)
@@ -162,15 +180,19 @@ class LoweredModel:
         return np.concatenate(numbers)
 
     def _link(self, node: int) -> Link:
-        incoming = {child: self._incoming[child] for child, _ in self.children(node)}
-        elements = np.unique(np.concatenate([np.empty(0, np.int64), *incoming.values()]))
+        read = {child: id(self._incoming[child]) for child, _ in self.children(node)}
         states = tuple(self.definition.stages[node].outgoing.values())
-        own = self.element_numbers(states)
-        symbols = np.concatenate([np.empty(0, np.int64), *(block.indices for block in states)])
-        order = np.argsort(own)
-        symbols = symbols[order[np.searchsorted(own[order], elements)]]
-        picks = {child: np.searchsorted(elements, read) for child, read in incoming.items()}
-        return Link(elements, symbols, picks)
+        if (key := (states, frozenset(read.values()))) not in self._like_links:
+            incoming = {name: self._incoming[child] for child, name in read.items()}
+            elements = np.unique(np.concatenate([np.empty(0, np.int64), *incoming.values()]))
+            own = self.element_numbers(states)
+            symbols = np.concatenate([np.empty(0, np.int64), *(block.indices for block in states)])
+            order = np.argsort(own)
+            symbols = symbols[order[np.searchsorted(own[order], elements)]]
+            picks = {name: np.searchsorted(elements, one) for name, one in incoming.items()}
+            self._like_links[key] = elements, symbols, picks
+        elements, symbols, picks = self._like_links[key]
+        return Link(elements, symbols, {child: picks[name] for child, name in read.items()})
 
     def _root_link(self) -> tuple[Link, Floats]:
         # First stages may start from different values, so each has its own part of the vector.

@@ -103,9 +103,14 @@ class Program:
     def is_quadratic(self) -> bool:
         return len(self.weight) > 0
 
+    @property
+    def is_linear(self) -> bool:
+        """With or without integers."""
+        return self.nonlinear is None and not len(self.weight)
+
     @cached_property
     def is_integer(self) -> bool:
-        return bool(self.integer[self.incoming :].any())
+        return bool(np.count_nonzero(self.integer[self.incoming :]))
 
     def hessian(self) -> sparse.csr_array:
         return sparse.csr_array(self.factor.T @ (self.factor * self.weight[:, None]))
@@ -135,10 +140,10 @@ class Program:
         width = self.columns + len(cost)
         return replace(
             self,
-            cost=np.append(self.cost, cost),
-            lower=np.append(self.lower, lower),
-            upper=np.append(self.upper, upper),
-            integer=np.append(self.integer, np.zeros(len(cost), bool)),
+            cost=np.concatenate([self.cost, cost]),
+            lower=np.concatenate([self.lower, lower]),
+            upper=np.concatenate([self.upper, upper]),
+            integer=np.concatenate([self.integer, np.zeros(len(cost), bool)]),
             matrix=widened(self.matrix, width),
             factor=widened(self.factor, width),
         )

@@ -4,14 +4,12 @@ Every unit is a power of two, so scaling and unscaling change no digit. The rand
 values, and so do integer variables. Solvers, checks and tolerances see only the scaled model.
 """
 
-from copy import copy
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Bools, Floats, Ints
+from msplan.arrays import Bools, Floats, Ints, changed
 from msplan.lowering.magnitudes import Magnitudes, image
 from msplan.lowering.whole_tape import WholeTape
 from msplan.model import risk
@@ -24,8 +22,6 @@ _TYPICAL, _TYPICAL_COST = 5, 10
 TYPICAL_VALUE, TYPICAL_COST = 2.0**_TYPICAL, 2.0**_TYPICAL_COST
 _WIDEST_COSTS = 27  # The least cost term is raised to 1, unless that takes the median past this.
 _RESIDUE = 40  # A cost term this far below the median is rounding in the user's own arithmetic.
-
-Frozen = TypeVar("Frozen")
 
 
 @dataclass(frozen=True)
@@ -135,12 +131,12 @@ def _restated(
         matrices = []
         for kind, matrix in enumerate((stage.cost, stage.rows, stage.tape.arguments)):
             start, used[kind] = used[kind], used[kind] + len(matrix.data)
-            matrices.append(_changed(matrix, data=data[kind][start : used[kind]]))
+            matrices.append(changed(matrix, data=data[kind][start : used[kind]]))
         own = slice(*whole.first_symbol[number : number + 2])
         rows = slice(*whole.first_row[number : number + 2])
         has_arguments = matrices[2].shape[0] > 0
         stages.append(
-            _changed(
+            changed(
                 stage,
                 cost=matrices[0],
                 rows=matrices[1],
@@ -153,10 +149,3 @@ def _restated(
             )
         )
     return stages
-
-
-def _changed(original: Frozen, **attributes: object) -> Frozen:
-    """A shallow copy that skips the constructor's checks, and keeps what was worked out so far."""
-    twin = copy(original)
-    vars(twin).update(attributes)
-    return twin

@@ -28,11 +28,15 @@ class LoweredStage:
     """
 
     definition: StageDefinition
-    analysis: Analysis
+    incoming_range: Range | None
     program: Program
     tabulate: DataMap
     column_of: Ints  # For each symbol, or -1.
     incoming_as_data: bool
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return analyse(self.definition, self.incoming_range, incoming_as_data=self.incoming_as_data)
 
     @cached_property
     def table(self) -> Floats:
@@ -137,7 +141,9 @@ def lower(
     typical[0, : stage.outcomes.shape[1]] = stage.outcomes[0]
     filled = program.realise(np.nan_to_num(tabulate(typical)[0], posinf=0.0, neginf=0.0))
     program = replace(filled, varying=program.varying)
-    return LoweredStage(stage, analysis, program, tabulate, column_of, incoming_as_data)
+    lowered = LoweredStage(stage, incoming, program, tabulate, column_of, incoming_as_data)
+    vars(lowered)["analysis"] = analysis
+    return lowered
 
 
 def quadratic_part(lowered: LoweredStage, form: sparse.csr_array) -> tuple[Program, Floats]:

@@ -123,12 +123,12 @@ class DataMap:
         return cls(tape.select(needed), matrix[:, needed], column[needed][column[needed] >= 0])
 
     @cached_property
-    def _inputs(self) -> Ints:
+    def inputs(self) -> Ints:
         return np.flatnonzero(self.tape.arity == 0)[1:]
 
     def _values(self, data: Floats) -> Floats:
         values = np.empty((self.tape.size, len(data)))
-        values[self._inputs] = data.T[self.sources]
+        values[self.inputs] = data.T[self.sources]
         return self.tape.evaluate(values)
 
     def __call__(self, data: Floats) -> Floats:
@@ -139,5 +139,5 @@ class DataMap:
         """For each outcome, the derivative of `weights @ forms` in each data column."""
         derivatives = self.tape.backpropagate(self._values(data), self.forms.T @ weights.T)
         gradient = np.zeros(data.shape)
-        gradient[:, self.sources] = derivatives[self._inputs].T
+        gradient[:, self.sources] = derivatives[self.inputs].T
         return gradient

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Bools, Floats, Ints
+from msplan.arrays import Bools, Floats, Ints, changed
 from msplan.model.forms import ONE, Forms
 
 
@@ -195,4 +195,6 @@ def reads(forms: sparse.csr_array, marked: Bools) -> Bools:
 
 
 def widened(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
-    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+    twin = changed(matrix)
+    twin.resize((matrix.shape[0], width))
+    return twin

@@ -26,9 +26,13 @@ class CutPool:
 
     def __init__(self, columns: Ints) -> None:
         self.columns = columns
-        self.count = 0
+        self.counter = np.zeros(1, np.int64)  # The count, where compiled code can raise it.
         self._coefficients = np.empty((16, len(columns)))
         self._intercepts = np.empty(16)
+
+    @property
+    def count(self) -> int:
+        return self.counter.item()
 
     @property
     def coefficients(self) -> Floats:
@@ -39,24 +43,26 @@ class CutPool:
         return self._intercepts[: self.count]
 
     @property
+    def storage(self) -> tuple[Floats, Floats]:
+        """The coefficients and intercepts, with the room beyond `count`."""
+        return self._coefficients, self._intercepts
+
+    @property
     def room(self) -> int:
         """The count up to which the rows stay where they are in memory."""
         return len(self._intercepts)
 
     def append(self, coefficients: Floats, intercept: float) -> None:
-        if self.count == len(self._intercepts):
-            self._double_room()
-        self._coefficients[self.count] = coefficients
-        self._intercepts[self.count] = intercept
-        self.count += 1
+        count = self.count
+        self.reserve(count + 1)
+        self._coefficients[count], self._intercepts[count] = coefficients, intercept
+        self.counter[0] = count + 1
 
     def extend(self, coefficients: Floats, intercepts: Floats) -> None:
-        end = self.count + len(intercepts)
-        while end > len(self._intercepts):
-            self._double_room()
-        self._coefficients[self.count : end] = coefficients
-        self._intercepts[self.count : end] = intercepts
-        self.count = end
+        span = slice(self.count, self.count + len(intercepts))
+        self.reserve(span.stop)
+        self._coefficients[span], self._intercepts[span] = coefficients, intercepts
+        self.counter[0] = span.stop
 
     def sparse_rows(self, rows: Ints | slice, columns: int) -> sparse.csr_array:
         """Some rows, over all of a program's columns."""
@@ -68,9 +74,10 @@ class CutPool:
         rows = self.sparse_rows(slice(None), program.columns)
         return program.with_rows(rows, self.intercepts, np.full(self.count, np.inf))
 
-    def _double_room(self) -> None:
-        self._coefficients = np.concatenate([self._coefficients, self._coefficients])
-        self._intercepts = np.concatenate([self._intercepts, self._intercepts])
+    def reserve(self, count: int) -> None:
+        while count > len(self._intercepts):
+            self._coefficients = np.concatenate([self._coefficients, self._coefficients])
+            self._intercepts = np.concatenate([self._intercepts, self._intercepts])
 
 
 @dataclass(slots=True)

@@ -17,16 +17,20 @@ from msplan.solvers.ordering import batch_order, outcome_order
 WORTH_ORDERING = 200
 CALL_EFFORT = 10  # What a call costs besides its solves.
 _SMALL_PROGRAM = 400  # Columns and entries.
+_LEAST_EFFORT = 0.2
 
 
 def effort(program: Program) -> float:
     """Roughly what one solve costs, in solves of a small linear program. No clock is read."""
-    size = max(1.0, (program.columns + program.matrix.nnz) / _SMALL_PROGRAM) ** 1.5
+    share = (program.columns + len(program.matrix.data)) / _SMALL_PROGRAM
+    size = max(1.0, share) ** 1.5
     if program.is_integer:
         return 1000 * size
     if program.nonlinear is not None:
         return 300 * size
-    return 5 * size if program.is_quadratic else size
+    if program.is_quadratic:
+        return 5 * size
+    return size if share >= 1 else max(share, _LEAST_EFFORT)
 
 
 @dataclass
@@ -65,7 +69,7 @@ class StageSolver:
         self.lazy = CutPool(np.empty(0, np.int64)) if lazy is None else lazy
         self._tally = tally or Tally()
         self.counts = self._tally.counts
-        self._effort = effort(program)
+        self.effort = effort(program)
         self._chain = fallback_chain(program, self.lazy, solver, workload)
         self._built: dict[str, Solver] = {}
 
@@ -79,14 +83,20 @@ class StageSolver:
     def solve_all(self, incoming: Floats, *, wants_solution: bool = False) -> Solutions:
         """An answer for each listed outcome, in the table's order."""
         batch = Batch(incoming[None], self.table, self._every_outcome, wants_solution, self._gap)
-        return self._solve_in_turn(batch, self._order)
+        return self._solve_in_turn(batch, self.order)
+
+    @property
+    def compiled(self) -> tuple[str, Any] | None:
+        """The first solver's name and itself, if it is a `CompiledSolver` that works here."""
+        solver = self._first_solver
+        return (self._chain[0].name, solver) if self._chain[0].is_compiled else None
 
     @cached_property
     def _every_outcome(self) -> Ints:
         return np.arange(len(self.table))
 
     @cached_property
-    def _order(self) -> Ints:
+    def order(self) -> Ints:
         return outcome_order(self.table)
 
     @cached_property
@@ -107,7 +117,7 @@ class StageSolver:
             solutions = Solutions.failed(self.program, batch)
             solutions.put(order, solver.solve(batch.part(order)))
         self.counts[first.name] += len(batch.which)
-        self._tally.effort += CALL_EFFORT + self._effort * len(batch.which)
+        self._tally.effort += CALL_EFFORT + self.effort * len(batch.which)
         if np.count_nonzero(solutions.status):
             self._fall_back(batch, solutions)
         return solutions

@@ -6,7 +6,7 @@ Guigues' Dynamic Approximation for Strongly Convex problems (arXiv 2506.07314).
 
 from msplan.core.method import Job, Method, Result
 from msplan.deadline import Stopped
-from msplan.methods.sddp.backward_pass import backward_pass, calculate_bound, refine
+from msplan.methods.sddp.backward_pass import backward_pass, calculate_bound
 from msplan.methods.sddp.convergence import stopping_rules, termination_status
 from msplan.methods.sddp.forward_pass import forward_pass
 from msplan.methods.sddp.initialisation import set_up
@@ -19,6 +19,7 @@ from msplan.methods.sddp.options import (
     sddp_refusal,
 )
 from msplan.methods.sddp.training import IterationRequest, IterationResult, Training
+from msplan.methods.sddp.trajectory import Trajectory
 from msplan.methods.sddp.worker import SddpWorker
 
 
@@ -39,8 +40,8 @@ def train(job: Job, options: CutOptions) -> Result:
 def iteration(worker: SddpWorker, request: IterationRequest) -> IterationResult:
     """One forward path and its cuts. With several forward paths, each has a worker of its own."""
     worker.receive(request.new_cuts, request.number)
-    for trial in request.revisit:
-        refine(worker, trial)
+    if request.revisit:
+        backward_pass(worker, Trajectory.of(request.revisit))
 
     trajectory = forward_pass(worker, request.sampling or worker.setup.sampling)
     residual = backward_pass(worker, trajectory)

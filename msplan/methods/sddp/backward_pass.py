@@ -10,15 +10,25 @@ from msplan.lowering.model import ROOT
 from msplan.methods.sddp.cuts import joined, objectives_of, tangents_of
 from msplan.methods.sddp.duality import IntegerTrial
 from msplan.methods.sddp.feasibility_cuts import answer_failures
-from msplan.methods.sddp.worker import ByChild, SddpWorker, Trajectory, Trial, all_optimal
+from msplan.methods.sddp.trajectory import Trajectory, Trial
+from msplan.methods.sddp.worker import ByChild, SddpWorker, all_optimal
 
 
 def backward_pass(worker: SddpWorker, trajectory: Trajectory) -> float:
     """Returns the discounted sum of the Bellman residuals along the path, before its cuts."""
-    residual = trajectory.residual if trajectory.is_complete else np.inf
-    for trial, weight in zip(trajectory.trials[::-1], trajectory.weights[::-1], strict=True):
-        residual += weight * max(refine(worker, trial), 0.0)
-    return residual
+    left = len(trajectory.nodes)
+    residuals = np.empty(left)
+    while left:
+        if worker.compiled is not None:
+            left = worker.compiled.backward(trajectory, left, residuals, worker.new_cuts)
+        if left:
+            left -= 1
+            node = int(trajectory.nodes[left])
+            state = trajectory.states[left][: worker.setup.groups[node].states]
+            residuals[left] = refine(worker, Trial(node, state))
+    if not trajectory.is_complete or np.inf in residuals:
+        return np.inf
+    return trajectory.residual + float(np.maximum(residuals, 0.0) @ trajectory.weights)
 
 
 def refine(worker: SddpWorker, trial: Trial) -> float:

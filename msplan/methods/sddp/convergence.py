@@ -16,7 +16,7 @@ from msplan.tolerances import OPTIMAL_GAP, SIGNIFICANT
 EXACT_GAP, STATISTICAL_GAP = 1e-4, 5e-3  # The default targets.
 # A default run aims for full accuracy while that is cheap, and ends short of its target once that
 # is dear. Effort is counted in solves of a small linear program, of which 1e7 take about a minute.
-_CHEAP_ITERATIONS, _CHEAP_EFFORT = 300, 4e5
+_CHEAP_ITERATIONS, _CHEAP_EFFORT = 300, 3e6
 _FEWEST_ITERATIONS, _MOST_PATHS, _MOST_EFFORT = 50, 3000, 1e7
 _WINDOW = 20  # Iterations over which the paths' residuals are averaged, at the least.
 _FIRST_STALL = 100  # Iterations before which slow progress is not taken for none.

@@ -1,13 +1,13 @@
 """From the children's solutions at a trial state to cuts on a cost-to-go function."""
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from msplan.arrays import Floats
+from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup
+from msplan.core.sample_paths import by_node
 from msplan.solvers.interface import Solutions
 
 
@@ -22,26 +22,30 @@ class Cut(NamedTuple):
 class CutBatch(NamedTuple):
     """Cuts end to end. One small array for each would take far longer to send than to use."""
 
-    groups: list[int]
-    ends: list[int]
+    groups: Ints
+    widths: Ints
     coefficients: Floats
-    intercepts: list[float]
+    intercepts: Floats
 
     @classmethod
-    def of(cls, cuts: list[Cut]) -> "CutBatch":
-        rows = [cut.coefficients for cut in cuts]
+    def of(cls, cut: Cut) -> "CutBatch":
+        group, coefficients, intercept = cut
         return cls(
-            [cut.group for cut in cuts],
-            list(accumulate(map(len, rows))),
-            np.concatenate(rows) if rows else np.empty(0),
-            [float(cut.intercept) for cut in cuts],
+            np.array([group]), np.array([len(coefficients)]), coefficients, np.array([intercept])
         )
 
+    @classmethod
+    def joined(cls, batches: list["CutBatch"]) -> "CutBatch":
+        if len(batches) == 1:
+            return batches[0]
+        empty = cls(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
+        return cls._make(map(np.concatenate, zip(empty, *batches, strict=True)))
+
     def add_to(self, costs_to_go: dict[int, CostToGo]) -> None:
-        start = 0
-        for group, end, intercept in zip(self.groups, self.ends, self.intercepts, strict=True):
-            costs_to_go[group].add(self.coefficients[start:end], intercept)
-            start = end
+        starts = np.cumsum(self.widths) - self.widths
+        for group, at in by_node(self.groups):
+            rows = self.coefficients[starts[at, None] + np.arange(self.widths[at[0]])]
+            costs_to_go[group].extend(rows, self.intercepts[at])
 
 
 class Tangents(NamedTuple):

@@ -10,7 +10,8 @@ from msplan.core.rollout import RolloutStep, TreeNodes, nested_value, rollout
 from msplan.core.sample_paths import every_path, tree_size
 from msplan.errors import InputError
 from msplan.lowering.model import LoweredModel
-from msplan.methods.sddp.worker import Evaluation, Setup, Trial
+from msplan.methods.sddp.trajectory import Trial
+from msplan.methods.sddp.worker import Evaluation, Setup
 from msplan.solvers.stage_solver import effort
 from msplan.tolerances import NEGLIGIBLE, SIGNIFICANT
 
@@ -40,7 +41,7 @@ def exact_cost(model: LoweredModel) -> float:
         return cost
     efforts = [0.0] * len(definition.stages)
     for node, stage in model.stages.items():
-        efforts[node] = effort(stage.program)
+        efforts[node] = max(effort(stage.program), 1.0)
     return cost if tree_size(definition, efforts) <= _MOST_EFFORT else np.inf
 
 

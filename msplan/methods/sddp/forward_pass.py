@@ -10,8 +10,9 @@ from msplan.core.rollout import with_observed
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import ROOT
 from msplan.methods.sddp.cuts import objectives_of
-from msplan.methods.sddp.sampling import Branching, Scheme, Unlisted
-from msplan.methods.sddp.worker import SddpWorker, Trajectory, Trial, all_optimal
+from msplan.methods.sddp.sampling import Branching, InSample, RiskAdjusted, Scheme, Unlisted
+from msplan.methods.sddp.trajectory import Trajectory, Trial
+from msplan.methods.sddp.worker import SddpWorker, all_optimal
 from msplan.solvers.interface import Solutions
 
 _FIRST_ROW = np.zeros(1, np.int64)
@@ -19,6 +20,14 @@ _FIRST_ROW = np.zeros(1, np.int64)
 
 def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = None) -> Trajectory:
     """From the initial state or from `start`, until the horizon ends or a stage has no optimum."""
+    if start is None and worker.compiled is not None and type(sampling) in (InSample, RiskAdjusted):
+        by_risk = type(sampling) is RiskAdjusted and RiskAdjusted._is_on(
+            worker.iteration + worker.number
+        )
+        if (compiled := worker.compiled.forward(worker.rng, by_risk=by_risk)) is not None:
+            return compiled
+        worker.restart_random_numbers()
+
     setup, trajectory = worker.setup, Trajectory()
     graph, discount = setup.model.graph, setup.model.definition.discount
     node, state = start or (ROOT, setup.model.initial)
@@ -27,7 +36,8 @@ def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = Non
     weight = 1.0
     while (group := setup.groups.get(node)) is not None:
         if node != ROOT:
-            trajectory.trials.append(Trial(node, state))
+            trajectory.nodes.append(node)
+            trajectory.states.append(state)
             trajectory.weights.append(weight * discount)
             # An endless path goes once round, and then ends by chance in place of the discount.
             if branching.depth <= first_cycle:

@@ -17,7 +17,8 @@ from msplan.core.node_groups import NodeGroup
 from msplan.core.sample_paths import by_node
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import ROOT
-from msplan.methods.sddp.worker import SddpWorker, Trial
+from msplan.methods.sddp.trajectory import Trial
+from msplan.methods.sddp.worker import SddpWorker
 from msplan.tolerances import NEGLIGIBLE
 
 _CHUNK_NUMBERS = 5_000_000

@@ -87,7 +87,8 @@ def _workload(job: Job) -> int:
     typical = _TYPICAL_ITERATIONS * (1 if job.time_limit is None else 3)
     iterations = (job.iterations or typical) * job.forward_paths
     earlier = job.resumed.memory.get("workload", [0])[0] if job.resumed else 0
-    return int(max(solves_an_iteration(job.model, CALL_EFFORT) * iterations, earlier))
+    solves = solves_an_iteration(job.model, CALL_EFFORT) * iterations
+    return int(max(solves + CALL_EFFORT * len(job.model.stages), earlier))
 
 
 def _wants_multi_cut(setup: Setup, options: CutOptions) -> bool:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from msplan.core.node_groups import NodeGroup, children_first
+from msplan.deadline import watched
 from msplan.errors import InputError
-from msplan.lowering.analysis import cost_floor
+from msplan.lowering.intervals import Range, range_of, ranges
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.variants import relaxed, with_free_state
+from msplan.lowering.whole_tape import WholeTape
+from msplan.model.tape import Op
 from msplan.solvers.stage_solver import StageSolver
 
 _MOST_OUTCOMES = 2000  # Beyond this, starting from a cut is cheaper than solving for a bound.
@@ -21,7 +24,12 @@ def lower_bounds(
     """
     definition, ordered = model.definition, children_first(groups)
     children = {child for group in ordered for child in group.children}
-    own = {child: _least_cost(model, child) for child in children}
+    own = _least_by_intervals(model)
+    for child in watched(
+        [c for c in sorted(children) if own[c] == -np.inf], "Bounding stage costs"
+    ):
+        own[child] = _least_by_solving(model, child)
+    own = {child: own[child] for child in children}
     start = 0.0
     if model.graph.is_cyclic:
         start = min(*own.values(), 0.0) / (1 - definition.discount)
@@ -38,12 +46,29 @@ def lower_bounds(
     return found, False
 
 
-def _least_cost(model: LoweredModel, node: int) -> float:
+def _least_by_intervals(model: LoweredModel) -> dict[int, float]:
+    """Each stage's least cost over its variables' bounds, with no solve."""
+    nodes = model.definition.reachable
+    whole = WholeTape([model.definition.stages[node] for node in nodes])
+    inputs, ops = Range(whole.lower.copy(), whole.upper.copy()), whole.tape.ops
+    for side, values in enumerate(inputs):
+        values[ops == Op.INCOMING] = np.concatenate([model.incoming_ranges[n][side] for n in nodes])
+        is_given = (ops == Op.RANDOM) | (ops == Op.ONE)
+        values[is_given] = whole.extreme_data[is_given, side]
+    if len(whole.limit_rows):
+        low, high = range_of(whole.rows[whole.limit_rows], ranges(whole.tape, inputs))
+        is_upper = whole.limit_is_upper
+        inputs.low[whole.limit_symbols[~is_upper]] = low[~is_upper]
+        inputs.high[whole.limit_symbols[is_upper]] = high[is_upper]
+    least = range_of(whole.costs, ranges(whole.tape, inputs)).low
+    return dict(zip(nodes, least.tolist(), strict=True))
+
+
+def _least_by_solving(model: LoweredModel, node: int) -> float:
     stage = model.stages[node]
-    quick = cost_floor(stage.definition, stage.analysis.ranges)
-    worth_solving = stage.program.nonlinear is None and len(stage.table) <= _MOST_OUTCOMES
-    if quick > -np.inf or not (worth_solving or model.graph.is_cyclic):
-        return quick
+    is_worthwhile = stage.program.nonlinear is None and len(stage.table) <= _MOST_OUTCOMES
+    if not (is_worthwhile or model.graph.is_cyclic):
+        return -np.inf
     free = with_free_state(relaxed(stage.program), model.incoming_ranges[node])
     solver, least, count = StageSolver(free, stage.table), np.inf, len(stage.table)
     # One unbounded outcome settles it, so the batches start small.

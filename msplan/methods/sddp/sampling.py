@@ -125,9 +125,17 @@ class RiskAdjusted(Scheme):
     A nested value may rest on runs of bad outcomes that the probabilities all but never draw.
     """
 
+    @staticmethod
+    def _is_on(iteration: int) -> bool:
+        return iteration % 2 == 1
+
     def choose(self, branching: Branching) -> int:
         group = branching._group
-        if branching.iteration % 2 and not group.is_neutral and len(group.probabilities) > 1:
+        if (
+            self._is_on(branching.iteration)
+            and not group.is_neutral
+            and len(group.probabilities) > 1
+        ):
             branching._is_fair = False
             if (costs := branching._solve()) is not None:
                 return branching._by(group.weigh(costs)[0])

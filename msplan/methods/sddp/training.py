@@ -11,6 +11,7 @@ import numpy as np
 
 from msplan import deadline
 from msplan.arrays import Floats
+from msplan.core.cost_to_go import CostToGo
 from msplan.core.gap import relative_gap
 from msplan.core.method import Job, Result
 from msplan.errors import InputError, SolverError, warn
@@ -20,7 +21,8 @@ from msplan.methods.sddp.cuts import Cut, CutBatch
 from msplan.methods.sddp.exact_evaluation import evaluate_exactly, exact_cost
 from msplan.methods.sddp.gap_estimate import gamma_interval, sample_gaps
 from msplan.methods.sddp.sampling import Scheme
-from msplan.methods.sddp.worker import Evaluation, SddpWorker, Setup, Trial, WorkerReport
+from msplan.methods.sddp.trajectory import Trial
+from msplan.methods.sddp.worker import Evaluation, SddpWorker, Setup, WorkerReport
 from msplan.model.tape import Op
 from msplan.random_streams import Stream, generator
 from msplan.solvers.stage_solver import Tally
@@ -64,7 +66,8 @@ class Training:
 
     def __init__(self, job: Job, setup: Setup) -> None:
         self.job, self.setup = job, setup
-        self.costs_to_go = {name: one.copy() for name, one in setup.costs_to_go.items()}
+        self._costs_to_go = {name: one.copy() for name, one in setup.costs_to_go.items()}
+        self._unmerged: list[CutBatch] = []
         self.exact_cost = exact_cost(job.model) / job.forward_paths
         self.can_evaluate_exactly = self.exact_cost < np.inf
         self.target_gap: float | None = None
@@ -92,6 +95,13 @@ class Training:
         return len(self.bounds)
 
     @property
+    def costs_to_go(self) -> dict[int, CostToGo]:
+        """Merged only when asked for, since many cuts at once cost little more than one."""
+        CutBatch.joined(self._unmerged).add_to(self._costs_to_go)
+        self._unmerged = []
+        return self._costs_to_go
+
+    @property
     def effort(self) -> float:
         return sum(tally.effort for tally in self._tallies)
 
@@ -117,10 +127,10 @@ class Training:
                 requests = [replace(r, sampling=p) for r, p in zip(requests, paths, strict=True)]
         self._unsent, before = [[] for _ in requests], self.effort
         replies = self._workers.run(
-            work, requests, lambda at: replace(requests[at], new_cuts=[self._all_cuts()])
+            work, requests, lambda at: replace(requests[at], new_cuts=self._all_cuts())
         )
         for number, (report, *_) in enumerate(replies):
-            report.cuts.add_to(self.costs_to_go)
+            self._unmerged.append(report.cuts)
             self._tallies[number] = Tally(report.tally.counts, report.tally.effort)
             for unsent in self._unsent[:number] + self._unsent[number + 1 :]:
                 unsent.append(report.cuts)
@@ -128,15 +138,13 @@ class Training:
             self._path_effort = (self.effort - before) / count
         return replies
 
-    def _all_cuts(self) -> CutBatch:
+    def _all_cuts(self) -> list[CutBatch]:
         """Those that a worker built anew lacks."""
-        return CutBatch.of(
-            [
-                Cut(name, one.cuts.coefficients[row], one.cuts.intercepts[row])
-                for name, one in self.costs_to_go.items()
-                for row in range(self.setup.costs_to_go[name].cuts.count, one.cuts.count)
-            ]
-        )
+        return [
+            CutBatch.of(Cut(name, one.cuts.coefficients[row], one.cuts.intercepts[row]))
+            for name, one in self.costs_to_go.items()
+            for row in range(self.setup.costs_to_go[name].cuts.count, one.cuts.count)
+        ]
 
     def record(self, results: list[IterationResult]) -> str | None:
         """Log an iteration. Returns the limit of iterations or time that it reached, if any."""
@@ -147,7 +155,7 @@ class Training:
         self.residuals.append(sum(result.residual for result in results) / len(results))
         is_textbook = self.setup.least_gain < 0  # It keeps even the cuts that gain nothing.
         if any(
-            r.residual > NEGLIGIBLE * abs(self.bound) if is_textbook else r.report.cuts.groups
+            r.residual > NEGLIGIBLE * abs(self.bound) if is_textbook else len(r.report.cuts.groups)
             for r in results
         ):
             self.last_gain = self.iterations
@@ -278,13 +286,11 @@ class Training:
             )
 
     def _policy(self) -> Result:
-        groups, unit = self.setup.groups, self.job.model.units.cost
+        groups, unit, merged = self.setup.groups, self.job.model.units.cost, self.costs_to_go
         return Result(
             bound=self.bound if self.bound > -np.inf else None,
             costs_to_go={
-                node: self.costs_to_go[group.name]
-                for node, group in groups.items()
-                if group.name in self.costs_to_go
+                node: merged[group.name] for node, group in groups.items() if group.name in merged
             },
             memory={
                 "bounds": unit * np.array(self.bounds),

@@ -1,8 +1,10 @@
 """The state that one forward path's passes work on, and the contract for safeguards."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,44 +14,21 @@ from msplan.core.cost_to_go import CostToGo
 from msplan.core.failures import Failure
 from msplan.core.node_groups import NodeGroup
 from msplan.core.subproblem import Subproblem
+from msplan.deadline import watched
 from msplan.lowering.model import LoweredModel
+from msplan.methods.sddp.compiled_passes.driver import CompiledPasses, SharedLayer
 from msplan.methods.sddp.cuts import Cut, CutBatch, Refinement, Tangents, make_cuts
 from msplan.methods.sddp.duality import DualityHandler
 from msplan.methods.sddp.lagrangian import LagrangianDuals
 from msplan.methods.sddp.sampling import Scheme
+from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.random_streams import Stream, generator
+from msplan.solvers.fallback import KERNEL_WORKLOAD
 from msplan.solvers.interface import Solutions, Status
 from msplan.solvers.stage_solver import Tally
 
 Returned = TypeVar("Returned")
 ByChild = dict[int, Solutions]
-
-
-class Trial(NamedTuple):
-    """A node, and an outgoing state at which to cut its cost-to-go."""
-
-    node: int
-    state: Floats
-
-
-@dataclass
-class Trajectory:
-    """What a forward pass met. `weights` are the trials' discount factors.
-
-    `is_complete` is False if a stage had no optimum, and `is_fair` if the path was not drawn by
-    the model's probabilities. `residual` is that of any trials that were cut on the way.
-    """
-
-    trials: list[Trial] = field(default_factory=list)
-    weights: list[float] = field(default_factory=list)
-    cost: float = 0.0
-    residual: float = 0.0
-    is_complete: bool = True
-    is_fair: bool = True
-
-    @property
-    def sampled_cost(self) -> float:
-        return self.cost if self.is_complete and self.is_fair else np.nan
 
 
 @dataclass(frozen=True)
@@ -76,7 +55,16 @@ class Unbounded(Exception):
 
 
 class Safeguard:
-    """An addition to the published method. It overrides the hooks that it needs."""
+    """An addition to the published method. It overrides the hooks that it needs.
+
+    `layers`, by group name, are groups to cut together; the compiled passes do that themselves.
+    """
+
+    layers: Mapping[int, SharedLayer] = MappingProxyType({})
+
+    def watches(self, setup: "Setup", group: NodeGroup) -> bool:
+        """Whether `move_trial` and `after_cut` must be called here, which keeps it in Python."""
+        return True
 
     def after_forward_step(self, worker: "SddpWorker", trajectory: Trajectory) -> None:
         """The trajectory has gained a trial."""
@@ -145,8 +133,11 @@ class SddpWorker:
         self.iteration = 0
         self.dead_end: Failure | None = None  # The last stage that its own rows made infeasible.
         self._tally = Tally()
-        self._new_cuts: list[Cut] = []
-        self.subproblems = {node: self._subproblem(node) for node in setup.model.stages}
+        self.new_cuts: list[CutBatch] = []
+        self.subproblems = {
+            node: self._subproblem(node)
+            for node in watched(setup.model.stages, "Setting up solvers")
+        }
         self.duals = LagrangianDuals(setup.model, self.subproblems)
 
     def _subproblem(self, node: int) -> Subproblem:
@@ -160,19 +151,43 @@ class SddpWorker:
             **self.setup.solver_settings,
         )
 
+    @cached_property
+    def compiled(self) -> CompiledPasses | None:
+        """None where no compiled solver would take a step."""
+        setup, settings = self.setup, self.setup.solver_settings
+        is_worthwhile = settings["solver"] == "auto" and settings["workload"] >= KERNEL_WORKLOAD
+        programs = (subproblem.program for subproblem in self.subproblems.values())
+        if not is_worthwhile or all(p.is_integer or p.nonlinear is not None for p in programs):
+            return None
+        return CompiledPasses(
+            setup.model,
+            setup.groups,
+            self.costs_to_go,
+            self.subproblems,
+            {name: layer for one in setup.safeguards for name, layer in one.layers.items()},
+            lambda group: any(one.watches(setup, group) for one in setup.safeguards),
+            setup.least_gain,
+        )
+
     def replace_cost_to_go(self, group: NodeGroup, cost_to_go: CostToGo) -> None:
+        self.compiled = None
         self.costs_to_go[group.name] = cost_to_go
         self.subproblems.update({node: self._subproblem(node) for node in group.nodes})
 
     def receive(self, cuts: list[CutBatch], iteration: int) -> None:
         """Take the other workers' cuts, and start this iteration's random numbers."""
         self.iteration = iteration
-        self.rng = generator(self.setup.seed, Stream.FORWARD_PASS, iteration, self.number)
-        for batch in cuts:
-            batch.add_to(self.costs_to_go)
+        self.restart_random_numbers()
+        if cuts:
+            CutBatch.joined(cuts).add_to(self.costs_to_go)
+
+    def restart_random_numbers(self) -> None:
+        self.rng = generator(self.setup.seed, Stream.FORWARD_PASS, self.iteration, self.number)
 
     def report(self) -> WorkerReport:
-        cuts, self._new_cuts = CutBatch.of(self._new_cuts), []
+        cuts, self.new_cuts = CutBatch.joined(self.new_cuts), []
+        if self.compiled is not None:
+            self.compiled.add_work_to(self._tally)
         return WorkerReport(cuts, self._tally)
 
     def solve_children(self, group: NodeGroup, state: Floats, *, exact: bool = False) -> ByChild:
@@ -193,7 +208,7 @@ class SddpWorker:
 
     def add(self, cut: Cut) -> None:
         self.costs_to_go[cut.group].add(cut.coefficients, cut.intercept)
-        self._new_cuts.append(cut)
+        self.new_cuts.append(CutBatch.of(cut))
 
     def guarded(self, work: Callable[..., Returned], *arguments: Any) -> Returned:
         """`work(self, *arguments)`, tried again while a safeguard mends what is unbounded."""

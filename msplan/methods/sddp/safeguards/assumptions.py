@@ -7,7 +7,7 @@ from msplan.core.node_groups import NodeGroup
 from msplan.errors import InputError
 from msplan.methods.sddp.cuts import objectives_of
 from msplan.methods.sddp.exact_evaluation import check_users_bound
-from msplan.methods.sddp.worker import ByChild, Safeguard, SddpWorker, all_optimal
+from msplan.methods.sddp.worker import ByChild, Safeguard, SddpWorker, Setup, all_optimal
 from msplan.tolerances import SIGNIFICANT
 
 
@@ -41,8 +41,11 @@ def _check_cuts(worker: SddpWorker, group: NodeGroup, state: Floats, value: floa
 class UsersBoundCheck(Safeguard):
     """Before a last stage the children's value is the true cost-to-go, so it tests `bound=`."""
 
+    def watches(self, setup: Setup, group: NodeGroup) -> bool:
+        return not any(child in setup.groups for child in group.children)
+
     def after_cut(
         self, worker: SddpWorker, group: NodeGroup, state: Floats, solutions: ByChild, value: float
     ) -> None:
-        if not any(child in worker.setup.groups for child in group.children):
+        if self.watches(worker.setup, group):
             check_users_bound(worker.setup.model, group.name, value)

@@ -1,21 +1,13 @@
 """Cuts for every node of a lattice's stage, from one solve of each node in the next."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Floats
 from msplan.core.node_groups import NodeGroup, distinct
+from msplan.methods.sddp.compiled_passes.driver import SharedLayer
 from msplan.methods.sddp.cuts import tangents_of
 from msplan.methods.sddp.worker import ByChild, Safeguard, SddpWorker, Setup
-
-
-class SharedLayer(NamedTuple):
-    """Groups with the same outgoing state, linked by shared children, and the children's picks."""
-
-    groups: list[NodeGroup]
-    picks: dict[int, Ints]
 
 
 class CutSharing(Safeguard):
@@ -23,6 +15,9 @@ class CutSharing(Safeguard):
 
     def __init__(self, setup: Setup) -> None:
         self.layers = {group.name: layer for layer in _layers(setup) for group in layer.groups}
+
+    def watches(self, setup: Setup, group: NodeGroup) -> bool:
+        return False
 
     def after_cut(
         self, worker: SddpWorker, group: NodeGroup, state: Floats, solutions: ByChild, value: float

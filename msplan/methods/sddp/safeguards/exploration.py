@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from msplan.core.node_groups import NodeGroup
 from msplan.methods.sddp.backward_pass import backward_pass
 from msplan.methods.sddp.forward_pass import forward_pass
 from msplan.methods.sddp.sampling import InSample
-from msplan.methods.sddp.worker import Safeguard, SddpWorker, Trial, Unbounded
+from msplan.methods.sddp.trajectory import Trial
+from msplan.methods.sddp.worker import Safeguard, SddpWorker, Setup, Unbounded
 from msplan.solvers.interface import Status
 
 _MOST_DOUBLINGS = 45  # Beyond this, the stage's own data is lost in rounding.
@@ -16,6 +18,9 @@ class Exploration(Safeguard):
     """It solves the stage with its outgoing state in a box, and runs both passes from there."""
 
     _nesting = 0
+
+    def watches(self, setup: Setup, group: NodeGroup) -> bool:
+        return False
 
     def mend_unbounded(self, worker: SddpWorker, unbounded: Unbounded, attempt: int) -> bool:
         if attempt >= _MOST_DOUBLINGS or self._nesting >= _MOST_NESTING:

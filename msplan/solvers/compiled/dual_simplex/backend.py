@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msplan.solvers.compiled.dual_simplex.layout import lay_out
+from msplan.solvers.compiled.dual_simplex.copies import workspace_for
 from msplan.solvers.compiled.dual_simplex.workspace import Workspace
 from msplan.solvers.compiled.jit.compiled_solver import CompiledSolver
 from msplan.solvers.compiled.jit.memory import BLOCK, allocate, padded
@@ -12,7 +12,7 @@ class DualSimplex(CompiledSolver):
     package = "msplan.solvers.compiled.dual_simplex"
 
     def _lay_out(self) -> tuple[Workspace, list[np.ndarray]]:
-        return lay_out(self.program, self.lazy.columns)
+        return workspace_for(self.program, self.lazy.columns)
 
     def _pool_grew(self) -> None:
         room, width = self.lazy.room, len(self.lazy.columns)

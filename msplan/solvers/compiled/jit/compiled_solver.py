@@ -69,6 +69,25 @@ class CompiledSolver(ABC):
             out[:, primal_end:],
         )
 
+    def entry_point(self, table: Floats) -> tuple[int, ...]:
+        """For machine code that calls `solve_batch` itself, under these outcomes.
+
+        The addresses of the function, of the workspace, and of its fields `table` and `pool_count`;
+        then what `table` must still hold, and how far the caller may raise `pool_count`.
+        """
+        if table is not self._table:
+            self._point_at_table(table)
+        self._point_at_pool()
+        fields, address = type(self.work), self._address
+        return (
+            ctypes.c_void_p.from_buffer(self._solve_batch).value or 0,  # type: ignore[arg-type]
+            address,
+            address + fields.table.offset,
+            address + fields.pool_count.offset,
+            self.work.table,
+            self._pool_room,
+        )
+
     @abstractmethod
     def _lay_out(self) -> tuple[Any, Any]:
         """The workspace, with the `table` and `pool` fields set here; and the memory behind it."""

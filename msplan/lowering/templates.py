@@ -1,0 +1,181 @@
+"""Each distinct structure of a linear stage lowered once, however many nodes have it.
+
+The coefficients in which like stages differ become extra randoms of one template stage. Lowering
+that gives a map from a node's coefficients to its program's numbers, for all the nodes at once.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from msplan.arrays import Bools, Floats, Ints, changed
+from msplan.deadline import watched
+from msplan.lowering.intervals import Range
+from msplan.lowering.program import Part, Program, Varying
+from msplan.lowering.stage import LoweredStage, lower
+from msplan.lowering.terms import DataMap
+from msplan.model.definition import StageDefinition
+from msplan.model.forms import Forms
+from msplan.model.tape import Op, Tape, reads, widened
+
+_FEWEST_NODES = 3  # A template costs about as much as lowering two stages.
+
+
+def lower_all(
+    stages: dict[int, StageDefinition], incoming: dict[int, Range]
+) -> dict[int, LoweredStage]:
+    """`incoming` has the range of each node's incoming state."""
+    alike = defaultdict(list)
+    for node, stage in stages.items():
+        alike[_structure(stage)].append(node)
+    family_of = {nodes[0]: nodes for nodes in alike.values() if len(nodes) >= _FEWEST_NODES}
+    lowered: dict[int, LoweredStage] = {}
+    for node in watched(stages, "Preparing stage problems"):
+        if nodes := family_of.get(node):
+            found = _by_template([stages[n] for n in nodes], [incoming[n] for n in nodes])
+            lowered.update(zip(nodes, found, strict=False))
+        if node not in lowered:
+            lowered[node] = lower(stages[node], incoming[node])
+    return {node: lowered[node] for node in stages}
+
+
+def _structure(stage: StageDefinition) -> Hashable:
+    """Equal for stages that differ only in their bounds, outcomes and rows' coefficients."""
+    tape, cost, rows = stage.tape, stage.cost, stage.rows
+    arrays = [tape.ops, stage.integer, cost.indices, rows.indices, rows.indptr]
+    if len(tape.arguments.data):
+        # Whether a maximum can become a variable depends on the signs.
+        arguments = tape.arguments
+        arrays += [tape.arity, tape.exponent, arguments.data, arguments.indices, arguments.indptr]
+        arrays += [cost.data > 0, rows.data > 0]
+    return (
+        *(array.tobytes() for array in arrays),
+        *((block.first, block.shape, block.sense) for block in stage.constraints),
+        *((block.first, block.name, block.side) for block in stage.limits),
+        *((block.first, block.name) for block in (stage.variables if stage.limits else ())),
+    )
+
+
+def _by_template(stages: list[StageDefinition], incoming: list[Range]) -> list[LoweredStage]:
+    """None of them, unless they are linear."""
+    coefficients = np.array([np.append(stage.cost.data, stage.rows.data) for stage in stages])
+    differs = (coefficients != coefficients[0]).any(axis=0)
+    signs = np.where(coefficients[0, differs] < 0, -1.0, 1.0)
+    parameters = coefficients[:, differs] * signs
+    outcomes = [stage.outcomes for stage in stages]
+    template = lower(_template(stages[0], differs, signs, np.vstack(outcomes), parameters))
+    if template.program.nonlinear is not None or template.program.is_quadratic:
+        return []
+
+    typical = np.hstack([np.array([own[0] for own in outcomes]), parameters])
+    numbers = np.nan_to_num(template.tabulate(typical), posinf=0.0, neginf=0.0)
+    randoms = outcomes[0].shape[1]
+    is_random = _reads_randoms(template.tabulate, randoms)
+    programs = _programs(template, stages, numbers, is_random)
+
+    tabulate, used = _part_of(template.tabulate, is_random, randoms)
+    parameters, counts = parameters[:, used], list(map(len, outcomes))
+    tables = tabulate(np.hstack([np.vstack(outcomes), np.repeat(parameters, counts, axis=0)]))
+    is_defined, ends = bool(np.isfinite(tables).all()), np.cumsum(counts).tolist()
+    lowered = []
+    for at, stage in enumerate(stages):
+        own = _NodeMap(tabulate.tape, tabulate.forms, tabulate.sources, parameters[at])
+        column_of = template.column_of[: stage.tape.size]
+        lowered.append(LoweredStage(stage, incoming[at], programs[at], own, column_of, False))
+        if is_defined:  # Or else its first use says which function is undefined.
+            vars(lowered[-1])["table"] = tables[ends[at] - counts[at] : ends[at]]
+    return lowered
+
+
+def _template(
+    stage: StageDefinition, differs: Bools, signs: Floats, outcomes: Floats, parameters: Floats
+) -> StageDefinition:
+    """The stage with each marked entry `a * x` restated as `sign * (parameter * x)`."""
+    tape, count = stage.tape, len(signs)
+    size, zeros = tape.size + 2 * count, np.zeros(count, np.int64)
+    symbols = np.append(stage.cost.indices, stage.rows.indices).astype(np.int64)
+    factors = np.column_stack([tape.size + np.arange(count), symbols[differs]]).ravel()
+    arguments = Forms(np.arange(2 * count + 1), factors, np.ones(2 * count))
+    tape = Tape(
+        np.append(tape.ops, zeros + Op.RANDOM),
+        np.append(tape.arity, zeros),
+        np.append(tape.depth, zeros),
+        np.append(tape.exponent, zeros),
+        widened(tape.arguments, tape.size + count),
+    ).extended(Op.PRODUCT, arguments, 2)
+    data = np.append(stage.cost.data, stage.rows.data)
+    symbols[differs], data[differs] = np.arange(size - count, size), signs
+    split = len(stage.cost.data)
+    extremes = [np.append(ends(outcomes, 0), ends(parameters, 0)) for ends in (np.min, np.max)]
+    return changed(
+        stage,
+        tape=tape,
+        cost=Forms(stage.cost.indptr, symbols[:split], data[:split]).matrix(size),
+        rows=Forms(stage.rows.indptr, symbols[split:], data[split:]).matrix(size),
+        # Free of bounds, so that what is found of the template holds for every node.
+        lower=np.full(size, -np.inf),
+        upper=np.full(size, np.inf),
+        integer=np.append(stage.integer, np.zeros(2 * count, bool)),
+        start=np.full(size, np.nan),
+        _joint=(np.array(extremes), np.full(2, 0.5)),
+    )
+
+
+def _reads_randoms(numbers: DataMap, randoms: int) -> Bools:
+    ops = numbers.tape.ops.copy()
+    ops[numbers.inputs[numbers.sources >= randoms]] = Op.VARIABLE
+    return reads(numbers.forms, replace(numbers.tape, ops=ops).depends_on(Op.RANDOM))
+
+
+def _part_of(numbers: DataMap, wanted: Bools, randoms: int) -> tuple[DataMap, Ints]:
+    """Some of the forms, over the randoms and the parameters that they use; and which those are."""
+    forms = Forms.of_matrix(numbers.forms).take(np.flatnonzero(wanted))
+    part = DataMap.of(numbers.tape, forms, numbers.inputs)
+    sources = numbers.sources[part.sources]
+    used = sources[sources >= randoms] - randoms
+    sources[sources >= randoms] = randoms + np.arange(len(used))
+    return replace(part, sources=sources), used
+
+
+def _programs(
+    template: LoweredStage, stages: list[StageDefinition], numbers: Floats, is_random: Bools
+) -> list[Program]:
+    program, varying = template.program, template.program.varying
+    by_node: dict[Part, Floats] = {}
+    own = template.column_of[: stages[0].tape.size]
+    sides: tuple[Part, ...] = ("lower", "upper")
+    for side in sides:
+        by_node[side] = np.empty((len(stages), program.columns))
+        by_node[side][:, own[own >= 0]] = np.array([getattr(s, side) for s in stages])[:, own >= 0]
+    random_positions: dict[Part, np.ndarray] = {}
+    for part, positions in varying.positions.items():
+        if part not in by_node:
+            typical = program.matrix.data if part == "matrix" else getattr(program, part)
+            by_node[part] = np.tile(typical, (len(stages), 1))
+        by_node[part][:, positions] = numbers[:, varying.span(part)]
+        if len(at := positions[is_random[varying.span(part)]]):
+            random_positions[part] = at
+    program = replace(program, varying=Varying(random_positions))
+
+    def of_node(part: Part, values: Floats) -> Floats | sparse.csr_array | float:
+        if part == "matrix":
+            return changed(program.matrix, data=values)
+        return float(values[0]) if part == "constant" else values
+
+    return [
+        changed(program, **{part: of_node(part, rows[at]) for part, rows in by_node.items()})
+        for at in range(len(stages))
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _NodeMap(DataMap):
+    """A template's map with one node's parameters filled in."""
+
+    parameters: Floats
+
+    def __call__(self, data: Floats) -> Floats:
+        return super().__call__(np.hstack([data, np.tile(self.parameters, (len(data), 1))]))
