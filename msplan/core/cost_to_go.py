@@ -3,7 +3,7 @@
 Affine cuts are the case of no curvature, so SDDP and DASC share all of this.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -47,7 +47,7 @@ class CostToGo:
         self.cuts.extend(coefficients, intercepts)
 
     def copy(self) -> "CostToGo":
-        twin = replace(self)
+        twin = CostToGo(self.factor, self.lower_bound, self.parts, self.bits)
         if self.cuts.count:
             twin.cuts.extend(self.cuts.coefficients, self.cuts.intercepts)
             twin.feasibility = self.feasibility.copy()
@@ -55,8 +55,8 @@ class CostToGo:
 
     def in_units(self, states: Floats, cost: float) -> "CostToGo":
         """The same function, where 1 stands for these amounts of each state and of cost."""
-        twin = replace(
-            self, factor=self.factor * states / cost**0.5, lower_bound=self.lower_bound / cost
+        twin = CostToGo(
+            self.factor * (states / cost**0.5), self.lower_bound / cost, self.parts, self.bits
         )
         rows, intercepts = self.cuts.coefficients.copy(), self.cuts.intercepts / cost
         rows[:, : self.states] *= states

@@ -11,7 +11,7 @@ from msplan.core.failures import Failure
 from msplan.core.method import Result
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import LoweredModel
-from msplan.lowering.scaling import variable_units
+from msplan.lowering.scaling import constraint_units, variable_units
 from msplan.model.definition import StageDefinition
 from msplan.model.tape import Op
 from msplan.solvers.interface import Solutions
@@ -81,9 +81,11 @@ class DecisionRule:
             variables = found.primal[:, _as_slice(lowered.column_of[symbols])]
             if (whole := stage.integer[symbols]).any():
                 variables[:, whole] = variables[:, whole].round() + 0.0
-            _, of_rows, cost = lowered.units(lowered.program.columns, lowered.program.rows)
+            cost = model.units.cost
             duals, noise = found.duals[:, :rows], 10 * np.abs(subproblem.tie_costs).max(initial=0)
-            duals = np.where(np.abs(duals) <= noise, 0.0, duals) * (cost / of_rows[:rows])
+            duals = np.where(np.abs(duals) <= noise, 0.0, duals) * (
+                cost / constraint_units(model.definition.stages[node])
+            )
             outgoing = found.primal[:, subproblem.outgoing]
             later = cost * subproblem.cost_to_go_value(found.primal, outgoing)
         units = variable_units(model.definition.stages[node])

@@ -1,12 +1,11 @@
 """One node's stage with its cost-to-go attached, ready to be solved at any state."""
 
-from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Floats, Ints, changed
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
 from msplan.lowering.program import Program
@@ -18,9 +17,14 @@ from msplan.solvers.stage_solver import StageSolver
 from msplan.tolerances import FEASIBILITY
 
 # Shares of the median cost, and of the least: far above the solvers' tolerances and far below any
-# real difference. Multiples of the golden ratio then set the states apart.
+# real difference.
 _TIE_COST, _MOST_TIE_COST = 1e-8, 1e-4
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+@cache
+def _spread_out(count: int) -> Floats:
+    """Numbers from 1 to 2 in no simple ratio to each other."""
+    return 1 + np.sqrt(2 + np.pi * np.arange(count)) % 1
 
 
 class Subproblem:
@@ -74,42 +78,42 @@ class Subproblem:
         solve returns would depend on the solves before it, and `decide` would follow another policy
         than the one that was trained. They favour an upper bound, so a store keeps what it can.
         """
-        program, columns = self.program, self.outgoing
-        if (
-            self.cost_to_go is None
-            or program.is_integer
-            or program.is_quadratic
-            or program.nonlinear
-        ):
+        program, columns = self.stage.program, self.outgoing
+        if self.cost_to_go is None or not self.program.is_linear or self.program.is_integer:
             return np.zeros(len(columns))
-        costs = np.abs(self.stage.program.cost)
-        costs = np.sort(costs[costs > 0]) if costs.any() else np.array([TYPICAL_VALUE])
+        costs = np.abs(program.cost)
+        costs = np.sort(costs[costs > 0]).tolist() or [TYPICAL_VALUE]
         size = min(
             _TIE_COST * max(costs[len(costs) // 2], TYPICAL_VALUE), _MOST_TIE_COST * costs[0]
         )
-        sides = np.where(program.upper[columns] < np.inf, -1.0, program.lower[columns] > -np.inf)
-        return size * sides * (1 + _GOLDEN_RATIO * np.arange(len(columns)) % 1)
+        sides = np.where(
+            program.upper[columns] < np.inf, -size, size * (program.lower[columns] > -np.inf)
+        )
+        return sides * _spread_out(len(columns))
 
     @cached_property
     def policy(self) -> StageSolver:
-        if not self.tie_costs.any():
+        if not np.count_nonzero(self.tie_costs):
             return self.exact
-        program, table = self.program, self.stage.table
-        cost, varies = program.cost.copy(), np.isin(self.outgoing, program.varying.at("cost"))
+        cost = self.program.cost.copy()
         cost[self.outgoing] += self.tie_costs
-        self._table_shift = np.zeros(program.varying.width)
-        at = np.searchsorted(program.varying.at("cost"), self.outgoing[varies])
-        self._table_shift[program.varying.span("cost").start + at] = self.tie_costs[varies]
-        return self.solver_for(
-            replace(program, cost=cost), table + self._table_shift if varies.any() else table
-        )
+        return self.solver_for(changed(self.program, cost=cost), self._with_ties(self.stage.table))
+
+    def _with_ties(self, table: Floats) -> Floats:
+        varying = self.program.varying
+        if "cost" not in varying.positions:
+            return table
+        by_column, shift = np.zeros(self.program.columns), np.zeros(varying.width)
+        by_column[self.outgoing] = self.tie_costs
+        shift[varying.span("cost")] = by_column[varying.at("cost")]
+        return table + shift
 
     def solve(self, incoming: Floats, which: Ints, table: Floats | None = None) -> Solutions:
         """The policy's decisions. Their duals are slightly off, so they give no cut."""
         solver = self.policy
         is_perturbed = solver.program is not self.program
         if is_perturbed and table is not None:
-            table = table + self._table_shift
+            table = self._with_ties(table)
         solutions = solver.solve(incoming, which, table=table)
         if np.count_nonzero(solutions.status):
             self._snap_to_feasible(solver, solutions, incoming, which, table)

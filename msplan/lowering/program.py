@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Bools, Floats, Ints
+from msplan.arrays import Bools, Floats, Ints, changed
 from msplan.model.tape import widened
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ class Program:
     def with_columns(self, cost: Floats, lower: Floats, upper: Floats) -> "Program":
         """This program with continuous columns appended that no row uses yet."""
         width = self.columns + len(cost)
-        return replace(
+        return changed(
             self,
             cost=np.concatenate([self.cost, cost]),
             lower=np.concatenate([self.lower, lower]),

@@ -14,7 +14,7 @@ from msplan.lowering.magnitudes import Magnitudes, image
 from msplan.lowering.whole_tape import WholeTape
 from msplan.model import risk
 from msplan.model.definition import ModelDefinition, StageDefinition, StageUnits
-from msplan.model.tape import Op
+from msplan.model.tape import Op, Tape
 
 # In bits. A typical variable becomes 32 and a typical cost term 1,024, so that the absolute part
 # of a tolerance is small beside them.
@@ -68,6 +68,13 @@ def scaled(
 def variable_units(stage: StageDefinition) -> Floats:
     symbols = stage.tape.symbols(Op.VARIABLE)
     return np.ones(len(symbols)) if stage.units is None else stage.units.symbols[symbols]
+
+
+def constraint_units(stage: StageDefinition) -> Floats | float:
+    """Of the constraints' rows, in order."""
+    if stage.units is None or not stage.constraints:
+        return 1.0
+    return np.concatenate([stage.units.rows[block.span] for block in stage.constraints])
 
 
 def _exponent(sizes: Floats) -> Floats:
@@ -126,7 +133,7 @@ def _restated(
         entries(whole.tape.arguments, of_arguments),
     )
     lower, upper = whole.lower / of_symbols, whole.upper / of_symbols
-    stages, used = [], [0, 0, 0]
+    stages, used, tapes = [], [0, 0, 0], dict[tuple, Tape]()
     for number, stage in enumerate(whole.stages):
         matrices = []
         for kind, matrix in enumerate((stage.cost, stage.rows, stage.tape.arguments)):
@@ -134,13 +141,14 @@ def _restated(
             matrices.append(changed(matrix, data=data[kind][start : used[kind]]))
         own = slice(*whole.first_symbol[number : number + 2])
         rows = slice(*whole.first_row[number : number + 2])
-        has_arguments = matrices[2].shape[0] > 0
+        if (key := (id(stage.tape), matrices[2].data.tobytes())) not in tapes:
+            tapes[key] = replace(stage.tape, arguments=matrices[2])
         stages.append(
             changed(
                 stage,
                 cost=matrices[0],
                 rows=matrices[1],
-                tape=replace(stage.tape, arguments=matrices[2]) if has_arguments else stage.tape,
+                tape=tapes[key],
                 lower=lower[own],
                 upper=upper[own],
                 start=stage.start / of_symbols[own],

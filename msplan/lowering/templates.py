@@ -18,8 +18,8 @@ from msplan.lowering.program import Part, Program, Varying
 from msplan.lowering.stage import LoweredStage, lower
 from msplan.lowering.terms import DataMap
 from msplan.model.definition import StageDefinition
-from msplan.model.forms import Forms
-from msplan.model.tape import Op, Tape, reads, widened
+from msplan.model.forms import Forms, stacked
+from msplan.model.tape import Op, Tape, reads
 
 _FEWEST_NODES = 3  # A template costs about as much as lowering two stages.
 
@@ -43,14 +43,13 @@ def lower_all(
 
 
 def _structure(stage: StageDefinition) -> Hashable:
-    """Equal for stages that differ only in their bounds, outcomes and rows' coefficients."""
+    """Equal for stages that differ only in their bounds, outcomes and coefficients."""
     tape, cost, rows = stage.tape, stage.cost, stage.rows
     arrays = [tape.ops, stage.integer, cost.indices, rows.indices, rows.indptr]
     if len(tape.arguments.data):
-        # Whether a maximum can become a variable depends on the signs.
-        arguments = tape.arguments
-        arrays += [tape.arity, tape.exponent, arguments.data, arguments.indices, arguments.indptr]
-        arrays += [cost.data > 0, rows.data > 0]
+        arrays += [tape.arity, tape.exponent, tape.arguments.indices, tape.arguments.indptr]
+        if len(tape.symbols(Op.MAX)):  # Whether one can become a variable depends on the signs.
+            arrays.append(_coefficients(stage) > 0)
     return (
         *(array.tobytes() for array in arrays),
         *((block.first, block.shape, block.sense) for block in stage.constraints),
@@ -59,9 +58,17 @@ def _structure(stage: StageDefinition) -> Hashable:
     )
 
 
+def _forms(stage: StageDefinition) -> tuple[sparse.csr_array, ...]:
+    return stage.cost, stage.rows, stage.tape.arguments
+
+
+def _coefficients(stage: StageDefinition) -> Floats:
+    return np.concatenate([forms.data for forms in _forms(stage)])
+
+
 def _by_template(stages: list[StageDefinition], incoming: list[Range]) -> list[LoweredStage]:
     """None of them, unless they are linear."""
-    coefficients = np.array([np.append(stage.cost.data, stage.rows.data) for stage in stages])
+    coefficients = np.array(list(map(_coefficients, stages)))
     differs = (coefficients != coefficients[0]).any(axis=0)
     signs = np.where(coefficients[0, differs] < 0, -1.0, 1.0)
     parameters = coefficients[:, differs] * signs
@@ -96,25 +103,31 @@ def _template(
     """The stage with each marked entry `a * x` restated as `sign * (parameter * x)`."""
     tape, count = stage.tape, len(signs)
     size, zeros = tape.size + 2 * count, np.zeros(count, np.int64)
-    symbols = np.append(stage.cost.indices, stage.rows.indices).astype(np.int64)
+    symbols = np.concatenate([forms.indices for forms in _forms(stage)]).astype(np.int64)
     factors = np.column_stack([tape.size + np.arange(count), symbols[differs]]).ravel()
-    arguments = Forms(np.arange(2 * count + 1), factors, np.ones(2 * count))
-    tape = Tape(
-        np.append(tape.ops, zeros + Op.RANDOM),
-        np.append(tape.arity, zeros),
-        np.append(tape.depth, zeros),
-        np.append(tape.exponent, zeros),
-        widened(tape.arguments, tape.size + count),
-    ).extended(Op.PRODUCT, arguments, 2)
-    data = np.append(stage.cost.data, stage.rows.data)
+    # Depths are doubled, to make room for a product between a symbol and what reads it.
+    depths = np.concatenate([2 * tape.depth, zeros, 2 * tape.depth[symbols[differs]] + 1])
+    data = _coefficients(stage)
     symbols[differs], data[differs] = np.arange(size - count, size), signs
-    split = len(stage.cost.data)
-    extremes = [np.append(ends(outcomes, 0), ends(parameters, 0)) for ends in (np.min, np.max)]
+    ends = np.cumsum([0, *(len(forms.data) for forms in _forms(stage))])
+    cost, rows, arguments = (
+        Forms(forms.indptr, symbols[start:end], data[start:end])
+        for forms, start, end in zip(_forms(stage), ends, ends[1:], strict=False)
+    )
+    products = Forms(np.arange(2 * count + 1), factors, np.ones(2 * count))
+    tape = Tape(
+        np.concatenate([tape.ops, zeros + Op.RANDOM, zeros + Op.PRODUCT]),
+        np.concatenate([tape.arity, zeros, zeros + 2]),
+        depths,
+        np.concatenate([tape.exponent, zeros, zeros]),
+        stacked([arguments, products]).matrix(size),
+    )
+    extremes = [np.append(end(outcomes, 0), end(parameters, 0)) for end in (np.min, np.max)]
     return changed(
         stage,
         tape=tape,
-        cost=Forms(stage.cost.indptr, symbols[:split], data[:split]).matrix(size),
-        rows=Forms(stage.rows.indptr, symbols[split:], data[split:]).matrix(size),
+        cost=cost.matrix(size),
+        rows=rows.matrix(size),
         # Free of bounds, so that what is found of the template holds for every node.
         lower=np.full(size, -np.inf),
         upper=np.full(size, np.inf),

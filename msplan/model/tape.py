@@ -100,7 +100,14 @@ class Tape:
         return len(self.ops)
 
     def symbols(self, op: Op) -> Ints:
-        return np.flatnonzero(self.ops == op)
+        """Like stages share a tape, and so this array: do not change it."""
+        if op not in self._symbols:
+            self._symbols[op] = np.flatnonzero(self.ops == op)
+        return self._symbols[op]
+
+    @cached_property
+    def _symbols(self) -> dict[Op, Ints]:
+        return {}
 
     def argument_rows(self, symbols: Ints) -> Ints:
         arity = self.arity[symbols]

@@ -85,7 +85,7 @@ class StageSolver:
         batch = Batch(incoming[None], self.table, self._every_outcome, wants_solution, self._gap)
         return self._solve_in_turn(batch, self.order)
 
-    @property
+    @cached_property
     def compiled(self) -> tuple[str, Any] | None:
         """The first solver's name and itself, if it is a `CompiledSolver` that works here."""
         solver = self._first_solver

@@ -1,0 +1,60 @@
+"""A stage that is lowered through a template is the stage as lowered by itself."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import msplan as ms
+from msplan.lowering import templates
+from msplan.lowering.model import LoweredModel
+from msplan.lowering.stage import lower
+from msplan.model.model import define
+
+
+def like_stages(seed):
+    rng, model = np.random.default_rng(seed), ms.Model(6)
+    varies = rng.random(9) < 0.6
+    for stage in model.stages:
+        a = np.where(varies, rng.uniform(1, 2, 9), 1.5)
+        w = stage.random("w", rng.uniform(1, 3, (rng.integers(1, 4), 3)))
+        x = stage.state("x", 2, lower=0, upper=a[0] * 9, initial=1)
+        u = stage.variable("u", 2, lower=-a[1], upper=a[2] * w[0])
+        stage.constrain(x.outgoing == a[3] * w[1] * x.incoming + a[4] * u - a[5] * w[2] + a[6])
+        stage.minimize(
+            a[7] * (w[0] * u).sum() + a[8] * ms.maximum(x.outgoing - a[1], 0).sum() + a[0]
+        )
+    return LoweredModel(define(model))
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 2**31))
+def test_the_same_programs_under_listed_and_fresh_outcomes(seed):
+    model = like_stages(seed)
+    assert len({id(stage.program.varying) for stage in model.stages.values()}) == 1
+    for node, stage in model.stages.items():
+        alone = lower(stage.definition, model.incoming_ranges[node])
+        fresh = np.random.default_rng(seed).uniform(1, 3, (1, 3))
+        tables = (np.vstack([one.table, one.tabulate(fresh)]) for one in (stage, alone))
+        for shared_row, own_row in zip(*tables, strict=True):
+            shared, own = stage.program.realise(shared_row), alone.program.realise(own_row)
+            assert shared.matrix.toarray() == pytest.approx(own.matrix.toarray())
+            for part in ("cost", "constant", "lower", "upper", "row_lower", "row_upper"):
+                assert getattr(shared, part) == pytest.approx(getattr(own, part))
+        assert stage.program.varying.width == alone.program.varying.width
+
+
+def test_like_stages_are_lowered_once(monkeypatch):
+    calls = []
+    monkeypatch.setattr(templates, "lower", lambda *given: (calls.append(1), lower(*given))[1])
+    assert len(like_stages(0).stages) == 6
+    assert len(calls) == 1
+
+
+def test_a_sign_that_differs_keeps_a_maximum_from_being_taken_for_convex():
+    model = ms.Model(5)
+    for stage in model.stages:
+        x = stage.variable("x", lower=-1, upper=2)
+        stage.minimize((-1 if stage.t == 3 else 1 + stage.t) * abs(x))
+    doubts = LoweredModel(define(model)).doubts
+    assert [node for node, doubt in doubts.items() if doubt] == [3]
