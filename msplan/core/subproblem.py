@@ -81,8 +81,7 @@ class Subproblem:
         program, columns = self.stage.program, self.outgoing
         if self.cost_to_go is None or not self.program.is_linear or self.program.is_integer:
             return np.zeros(len(columns))
-        costs = np.abs(program.cost)
-        costs = np.sort(costs[costs > 0]).tolist() or [TYPICAL_VALUE]
+        costs = np.sort(np.abs(program.cost[program.cost != 0])).tolist() or [TYPICAL_VALUE]
         size = min(
             _TIE_COST * max(costs[len(costs) // 2], TYPICAL_VALUE), _MOST_TIE_COST * costs[0]
         )

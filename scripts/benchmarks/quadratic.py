@@ -64,11 +64,11 @@ def _beside_gurobi(iterations: int) -> Iterator[list[object]]:
         seconds, bounds = timed(lambda: [baseline.iterate() for _ in range(count)])
         return count, bounds[-1], seconds / count, set_up
 
-    def ours(curvature: str) -> tuple[int, float, float, float]:
+    def ours(curvature: str, solver: str = "auto") -> tuple[int, float, float, float]:
         model, paces = build_case("simplex"), []
 
         def train() -> ms.Policy:
-            policy = ms.train(model, "dasc", iterations=iterations, curvature=curvature)
+            policy = ms.train(model, "dasc", iterations, curvature=curvature, solver=solver)
             paces.append(policy.log["seconds"].diff().mean())
             return policy
 
@@ -80,6 +80,7 @@ def _beside_gurobi(iterations: int) -> Iterator[list[object]]:
     runs = {
         "gurobipy, default method": plain,
         "gurobipy, warm dual simplex": warm,
+        "msplan on a warm DAQP": ours("matrix", "daqp"),
         "msplan, scalar curvature": ours("scalar"),
         "msplan": ours("matrix"),
     }

@@ -17,7 +17,7 @@ from msplan.methods.sddp.cuts import CutBatch
 from msplan.methods.sddp.trajectory import Trajectory
 from msplan.model import risk
 from msplan.solvers.compiled.jit.machine_code import machine_code
-from msplan.solvers.compiled.jit.memory import allocate
+from msplan.solvers.compiled.jit.memory import address_of, allocate
 from msplan.solvers.stage_solver import Tally
 
 _SOLVES_A_CALL = 5000  # Between looks at the deadline.
@@ -87,7 +87,7 @@ class CompiledPasses:
         self._reals = np.array([model.definition.discount, least_gain, 0.0, 0.0])
         self._cuts = np.empty(cuts, np.int64), np.empty(cuts * (self._width + 1)), np.empty(cuts)
         m.group_of, m.groups, m.group_reals, m.layers, m.solvers, m.solves, m.reals = map(
-            _address,
+            address_of,
             (
                 self._group_of,
                 self._group_rows,
@@ -98,7 +98,7 @@ class CompiledPasses:
                 self._reals,
             ),
         )
-        m.cut_groups, m.cut_coefficients, m.cut_intercepts = map(_address, self._cuts)
+        m.cut_groups, m.cut_coefficients, m.cut_intercepts = map(address_of, self._cuts)
         reals = dict.fromkeys(("values", "chances"), branches) | dict.fromkeys(
             ("incoming", "slope"), self._width
         )
@@ -120,7 +120,9 @@ class CompiledPasses:
         )
         states = np.empty((m.capacity + 1, self._width))
         nodes[0], states[0, : len(model.initial)] = len(model.graph.nodes), model.initial
-        m.nodes, m.states, m.weights, m.uniforms = map(_address, (nodes, states, weights, uniforms))
+        m.nodes, m.states, m.weights, m.uniforms = map(
+            address_of, (nodes, states, weights, uniforms)
+        )
         m.step, m.by_risk, m.is_fair, self._reals[t.COST :] = 0, by_risk, True, (0.0, 1.0)
         while (ending := self._call(t.FORWARD)) != t.FINISHED:
             if ending == t.FAILED:
@@ -149,8 +151,8 @@ class CompiledPasses:
                 row[: len(state)] = state
             trajectory.nodes, trajectory.states = np.array(trajectory.nodes), states
         # The compiled code counts the root's trial too, and never reads it here.
-        m.nodes, m.residuals = (_address(x) - x.strides[0] for x in (trajectory.nodes, residuals))
-        m.states, m.step = _address(trajectory.states) - 8 * self._width, left
+        m.nodes, m.residuals = (address_of(x) - x.strides[0] for x in (trajectory.nodes, residuals))
+        m.states, m.step = address_of(trajectory.states) - 8 * self._width, left
         while True:
             ending = self._call(t.BACKWARD)
             if ending == t.NEEDS_LAYER and self._fill_layer(
@@ -215,12 +217,12 @@ class CompiledPasses:
             if tail is None or (one is not None and one.lifted + one.parts > group.states + 1):
                 return False
             self._group_reals[number] = (one.lower_bound if one else 0.0, *tail)
-            factor = np.ascontiguousarray(one.factor) if one else ()
+            factor = np.ascontiguousarray(one.factor) if one else np.empty(0)
             row[t.STATES : t.LAYER] = (
                 group.states,
                 self._keep(factor) if len(factor) else 0,
                 len(factor),
-                _address(group.probabilities),
+                address_of(group.probabilities),
                 len(group.probabilities),
                 *self._arcs(group.picks),
             )
@@ -229,9 +231,9 @@ class CompiledPasses:
         elif (count := one.cuts.count) >= row[t.ROOM]:
             one.cuts.reserve(count + 1)
             row[: t.STATES] = (
-                _address(one.cuts.counter),
+                address_of(one.cuts.counter),
                 one.cuts.room,
-                *map(_address, one.cuts.storage),
+                *map(address_of, one.cuts.storage),
             )
         return True
 
@@ -247,12 +249,12 @@ class CompiledPasses:
                 return False
             row[t.OUTCOMES :] = (
                 len(solver.table),
-                _address(solver.order) if purpose == t.FOR_CUTS and len(solver.table) > 2 else 0,
+                address_of(solver.order) if purpose == t.FOR_CUTS and len(solver.table) > 2 else 0,
                 program.incoming,
                 3 + program.incoming + program.columns + program.rows,
                 program.columns - 1,
                 *(
-                    map(_address, (subproblem.outgoing, subproblem.tie_costs))
+                    map(address_of, (subproblem.outgoing, subproblem.tie_costs))
                     if purpose
                     else (0, 0)
                 ),
@@ -266,13 +268,13 @@ class CompiledPasses:
     def _arcs(self, picks: dict[int, Ints]) -> tuple[int, int]:
         for own in picks.values():
             if id(own) not in self._addresses:
-                self._addresses[id(own)] = _address(own)
+                self._addresses[id(own)] = address_of(own)
         rows = np.array([(child, self._addresses[id(own)]) for child, own in picks.items()])
         return self._keep(rows), len(rows)
 
     def _keep(self, array: np.ndarray) -> int:
         self._kept.append(array)
-        return _address(array)
+        return address_of(array)
 
 
 def _as_cvar(measure: risk.Measure) -> tuple[float, float] | None:
@@ -282,8 +284,3 @@ def _as_cvar(measure: risk.Measure) -> tuple[float, float] | None:
     if type(measure) is risk.WorstCase:
         return np.finfo(float).tiny, 1.0
     return (1.0, 0.0) if type(measure) is risk.Expectation else None
-
-
-def _address(array: np.ndarray) -> int:
-    """Of a contiguous array. numpy's own way takes three times as long."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0

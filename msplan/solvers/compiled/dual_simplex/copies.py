@@ -1,7 +1,6 @@
 """Workspaces for the many small programs that differ only in their numbers: laid out once, and
 then copied."""
 
-import ctypes
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from msplan.arrays import Floats, Ints, changed
 from msplan.lowering.program import Program
 from msplan.solvers.compiled.dual_simplex.layout import NO_BOUND, lay_out
 from msplan.solvers.compiled.dual_simplex.workspace import Workspace
-from msplan.solvers.compiled.jit.memory import ALIGNMENT, padded
+from msplan.solvers.compiled.jit.memory import ALIGNMENT, address_of, padded
 
 _SMALL = 2000  # Columns and entries. Beyond that, laying out is little beside the solves.
 _MOST_PROTOTYPES = 256
@@ -52,12 +51,12 @@ def workspace_for(program: Program, lazy_columns: Ints) -> tuple[Workspace, list
         prototype = _prototypes[key] = _prototype(like, lazy_columns)
 
     memory = np.empty(len(prototype.words) + ALIGNMENT // _WORD, np.int64)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+    address = address_of(memory)
     words = memory[-address % ALIGNMENT // _WORD :][: len(prototype.words)]
     words[:] = prototype.words
     words[prototype.pointers] += address + -address % ALIGNMENT
     words.view(float)[prototype.places] = _numbers(program)[prototype.sources] * prototype.factors
-    return Workspace.from_buffer(words), [memory]
+    return Workspace.from_buffer(words.data), [memory]
 
 
 def _numbers(program: Program) -> Floats:
@@ -68,7 +67,7 @@ def _numbers(program: Program) -> Floats:
 
 def _prototype(program: Program, lazy_columns: Ints) -> Prototype:
     work, memory = lay_out(program, lazy_columns)
-    addresses, line = np.frombuffer(work, np.int64).copy(), ALIGNMENT // _WORD
+    addresses, line = np.frombuffer(bytes(work), np.int64).copy(), ALIGNMENT // _WORD
     pointers = np.array(
         [
             getattr(Workspace, name).offset // _WORD

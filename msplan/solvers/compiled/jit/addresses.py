@@ -22,7 +22,7 @@ reals_at, indices_at = _pointer_to(types.float64), _pointer_to(types.int64)
 
 
 @intrinsic
-def address_of(context: Any, pointer: Any) -> Any:
+def as_address(context: Any, pointer: Any) -> Any:
     return types.int64(pointer), lambda _, builder, __, values: builder.ptrtoint(values[0], _INT64)
 
 

@@ -48,3 +48,8 @@ def allocate(structure: ctypes.Structure, dtype: type, fields: dict[str, Any]) -
 
 def padded(length: int, multiple: int = PACK) -> int:
     return -(-length // multiple) * multiple
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous array, or 0 if it is empty. numpy's own way takes three times as long."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0

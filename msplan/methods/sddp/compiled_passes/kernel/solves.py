@@ -2,7 +2,7 @@
 
 from msplan.methods.sddp.compiled_passes import tables as t
 from msplan.methods.sddp.compiled_passes.tables import PassMemory
-from msplan.solvers.compiled.jit.addresses import address_of, call, indices_at
+from msplan.solvers.compiled.jit.addresses import as_address, call, indices_at
 from msplan.solvers.compiled.jit.memory import Indices, Reals
 from msplan.solvers.compiled.jit.simd import compiled
 
@@ -34,8 +34,8 @@ def solve(
     count, order, width = solver[t.OUTCOMES], solver[t.ORDER], 3 + solver[t.INCOMING]
     if purpose == t.FOR_POLICY:
         count, order, width = 1, 0, solver[t.SOLUTION_WIDTH]
-    incoming, which = address_of(m.incoming), address_of(m.outcomes + outcome)
-    workspace, out = solver[t.WORKSPACE], address_of(solutions)
+    incoming, which = as_address(m.incoming), as_address(m.outcomes + outcome)
+    workspace, out = solver[t.WORKSPACE], as_address(solutions)
     call(solver[t.FUNCTION], (workspace, incoming, 0 * count, which, order, count, out, width))
     failures = 0.0
     for k in range(count):
