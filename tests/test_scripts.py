@@ -1,5 +1,6 @@
 """The benchmarks and experiments reach into private code, so only running them shows they work."""
 
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
-TOPICS = "bundle filter_sqp linear proximal quadratic sampled_sqp scenarios startup workers"
+TOPICS = runpy.run_path(str(SCRIPTS / "benchmark.py"))["TOPICS"]
 EXPERIMENTS = {
     "cost_of_reliability": "--network 4 --samples 2000 --paths 2000",
     "hock_schittkowski": "--every 58",
@@ -24,7 +25,7 @@ def printed(folder, script, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("topic", TOPICS.split())
+@pytest.mark.parametrize("topic", TOPICS)
 def test_a_benchmark_prints_its_tables(topic, tmp_path):
     assert "\n|---|" in printed(tmp_path, "benchmark.py", topic, "--quick")
 

@@ -20,7 +20,8 @@ def run(quick: bool) -> None:
             ["git", "archive", RELEASE, "msplan"], cwd=ROOT, capture_output=True
         )
         if not archive.returncode and not quick:
-            tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
         _compare(quick, folder if Path(folder, "msplan").exists() else None)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import msplan as ms
 from benchmarks.measure import build_case, hydrothermal, print_table, public_data, timed
+from msplan.methods.sddp import algorithm
 from msplan.methods.sddp.worker import SddpWorker
 from msplan.parallel.executor import SerialExecutor
 
@@ -42,35 +43,35 @@ def _race(
     return [title, one, two, one / two, "yes" if same else "NO"]
 
 
-def _messages(system: str, model: ms.Model, lanes: int = 8, iterations: int = 10) -> None:
-    """Sizes as pickled, and the time in and out of the lanes, from a run in this process."""
-    sizes: dict[str, list[int]] = {"model": [], "order": [], "report": []}
-    working, advance, spawn = [], SddpWorker.advance, SerialExecutor.spawn
+def _messages(system: str, model: ms.Model, workers: int = 8, iterations: int = 10) -> None:
+    """Sizes as pickled, and the time in and out of the workers, from a run in this process."""
+    sizes: dict[str, list[int]] = {"model": [], "request": [], "report": []}
+    working, iteration, spawn = [], algorithm.iteration, SerialExecutor.spawn
 
-    def watched_advance(lane: SddpWorker, order: object) -> object:
-        seconds, report = timed(lambda: advance(lane, order))
+    def watched_iteration(worker: SddpWorker, request: object) -> object:
+        seconds, report = timed(lambda: iteration(worker, request))
         working.append(seconds)
-        sizes["order"].append(len(pickle.dumps(order)))
+        sizes["request"].append(len(pickle.dumps(request)))
         sizes["report"].append(len(pickle.dumps(report)))
         return report
 
-    def watched_hire(executor: SerialExecutor, build: object, count: int) -> object:
+    def watched_spawn(executor: SerialExecutor, build: object, count: int) -> object:
         sizes["model"].append(len(pickle.dumps(build)))
         return spawn(executor, build, count)
 
     with (
-        patch.object(SddpWorker, "advance", watched_advance),
-        patch.object(SerialExecutor, "hire", watched_hire),
+        patch.object(algorithm, "iteration", watched_iteration),
+        patch.object(SerialExecutor, "spawn", watched_spawn),
     ):
-        ms.train(model, iterations=iterations, forward_paths=lanes)
-    model_kb, order_kb, report_kb = (float(np.median(x)) / 1000 for x in sizes.values())
+        ms.train(model, iterations=iterations, forward_paths=workers)
+    model_kb, request_kb, report_kb = (float(np.median(x)) / 1000 for x in sizes.values())
     print_table(
         f"{system}: messages",
         [
             "The model, once, kB",
-            "To a lane, for each other lane, kB",
-            "From a lane, kB",
-            "A lane's iteration, ms",
+            "To a worker, for each other worker, kB",
+            "From a worker, kB",
+            "A worker's iteration, ms",
         ],
-        [[model_kb, order_kb / (lanes - 1), report_kb, 1000 * float(np.median(working))]],
+        [[model_kb, request_kb / (workers - 1), report_kb, 1000 * float(np.median(working))]],
     )
