@@ -25,17 +25,23 @@ def interruptible(work: Callable[[], Returned]) -> Returned:
     elsewhere the work is done in place."""
     if sys.platform != "linux" or deadline.current() is None:
         return work()
+    if highspy := sys.modules.get("highspy"):
+        # The child would inherit a pool of threads with no threads in it, and wait for ever.
+        highspy.Highs.resetGlobalScheduler(True)
     reading, writing = os.pipe()
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # Until it has a handler.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # The child needs no other thread.
         child = os.fork()
     if not child:
         _answer(work, writing)
+    signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
     os.close(writing)
     try:
         with os.fdopen(reading, "rb") as replies:
-            last_call = float("inf")
-            while not select.select([replies], [], [], _POLL_SECONDS)[0]:
+            last_call, pipe = float("inf"), select.poll()
+            pipe.register(replies, select.POLLIN)
+            while not pipe.poll(1000 * _POLL_SECONDS):
                 if time.monotonic() > last_call:
                     deadline.check()
                 if not deadline.remaining() and last_call == float("inf"):
@@ -64,6 +70,7 @@ def _answer(work: Callable[[], object], pipe: int) -> NoReturn:
         signal.signal(
             signal.SIGUSR1, lambda *_: setattr(deadline.current(), "is_interrupted", True)
         )
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
         try:
             reply = work(), None
         except Exception as error:

@@ -118,19 +118,21 @@ def nested_value(
         (s.depth, s.node, s.paths, s.rows, s.decisions.cost, s.decisions.cost_to_go, s.outgoing)
         for s in steps
     ]
-    # For each path: its true and its promised value from the depth below, and that tree node.
-    values, promises = np.zeros((2, paths.count))
+    # For each path: its true and its approximated value from the depth below, and that tree node.
+    values, approximations = np.zeros((2, paths.count))
     below, numbered, found = np.zeros(paths.count, np.int64), 0, []
     for depth, node, at, rows, cost, cost_to_go, outgoing in reversed(kept):
-        later = promised = np.zeros_like(cost)
+        later = approximated = np.zeros_like(cost)
         if model.children(node):
             _, first, child = np.unique(below[at], return_index=True, return_inverse=True)
             mass, parent = np.bincount(child, chances[at]).astype(float), rows[first]
             risk = definition.stages[node].risk
-            later, promised = (_risks(risk, parent, mass, x[at[first]]) for x in (values, promises))
-            found.append(TreeNodes(depth, node, outgoing, later, promised - cost_to_go))
+            later, approximated = (
+                _risks(risk, parent, mass, x[at[first]]) for x in (values, approximations)
+            )
+            found.append(TreeNodes(depth, node, outgoing, later, approximated - cost_to_go))
         values[at] = (cost + definition.discount * later)[rows]
-        promises[at] = (cost + definition.discount * cost_to_go)[rows]
+        approximations[at] = (cost + definition.discount * cost_to_go)[rows]
         below[at], numbered = numbered + rows, numbered + len(cost)
     return float(chances @ values), found
 

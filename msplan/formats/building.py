@@ -16,7 +16,7 @@ from msplan.tolerances import PROBABILITY_SUM
 COMPARISONS = {"==": operator.eq, "<=": operator.le, ">=": operator.ge}
 INFINITE = 1e20  # Files write a huge number, such as 1e30, for no limit.
 # How far from 1 probabilities may sum: each may be rounded to three decimals, within these limits.
-_ROUNDING, _LEAST_SLACK, _MOST_SLACK = 0.0005, 0.011, 0.05
+_SLACK_PER_OUTCOME, _LEAST_SLACK, _MOST_SLACK = 0.0005, 0.011, 0.05
 
 
 def normalised(probabilities: Any, what: str) -> Floats:
@@ -25,7 +25,7 @@ def normalised(probabilities: Any, what: str) -> Floats:
     total = array.sum()
     if (array < 0).any():
         raise InputError(f"{what} has a negative probability, {array.min():g}.")
-    if not abs(total - 1) <= np.clip(_ROUNDING * array.size, _LEAST_SLACK, _MOST_SLACK):
+    if not abs(total - 1) <= np.clip(_SLACK_PER_OUTCOME * array.size, _LEAST_SLACK, _MOST_SLACK):
         raise InputError(f"The probabilities of {what} sum to {total:.6g}. Make them sum to 1.")
     if abs(total - 1) > PROBABILITY_SUM:
         warn(f"The probabilities of {what} sum to {total:.8g}. They were scaled to sum to 1.")

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from msplan import deadline
 from msplan.arrays import Bools, Floats, Ints
 from msplan.lowering.whole_tape import WholeTape
 from msplan.model.tape import Layer, Op
@@ -24,6 +25,7 @@ _SLACK = 10  # Bits by which a limit is taken to exceed what it limits.
 _OUTLIER = 30  # Bits below the median at which a size is taken for a rounding residue.
 _REPAIR = 12  # After one pass, only a rise by this many bits is taken, so that sizes do not creep.
 _MOST_PASSES = 8
+_MOST_HOPS = 32  # From row to row. Each costs a pass over the model, and a chain may be long.
 
 
 def size_of(values: Floats) -> Floats:
@@ -128,13 +130,13 @@ class Magnitudes:
         sizes = np.full(self._count, -np.inf)
         wanted = self._unknown_of[self._is_input]
         for evidence in self._evidence():
-            while np.isinf(sizes[wanted]).any():
+            for _ in range(_MOST_HOPS):
+                if not np.isinf(sizes[wanted]).any():
+                    return sizes
                 implied = self._implied(sizes, *evidence)
                 if not (new := np.isinf(sizes) & np.isfinite(implied)).any():
                     break
                 sizes[new] = implied[new]
-            else:
-                break
         return sizes
 
     def _evidence(self) -> Iterator[tuple[Floats, bool, bool, bool]]:
@@ -160,6 +162,7 @@ class Magnitudes:
         self, known: Floats, given: Floats, by_functions: bool, by_bounds: bool, by_costs: bool
     ) -> Floats:
         """For each unknown, the consensus of the forms that it is in."""
+        deadline.check()
         sizes, arguments = self._upward(known)
         rows = np.where(self._is_balance, np.maximum(self.rows.largest(sizes), given), -np.inf)
         found = [self.rows.implied(rows), self._initial]

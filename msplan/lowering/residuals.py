@@ -12,7 +12,7 @@ def residuals(program: Program, point: Floats, duals: Floats) -> tuple[float, fl
     gradient = program.cost + program.factor.T @ (
         program.weight * (program.factor @ point + program.offset)
     )
-    activity, pull = program.matrix @ point, program.matrix.T @ duals
+    activity, dual_activity = program.matrix @ point, program.matrix.T @ duals
     if (terms := program.nonlinear) is not None:
         values = np.zeros(terms.tape.size)
         values[terms.column_symbols], values[terms.data_symbols] = (
@@ -24,10 +24,10 @@ def residuals(program: Program, point: Floats, duals: Floats) -> tuple[float, fl
         activity[:rows] += terms.rows @ values
         for total, weights in (
             (gradient, terms.cost.toarray()[0]),
-            (pull, terms.rows.T @ duals[:rows]),
+            (dual_activity, terms.rows.T @ duals[:rows]),
         ):
             total[terms.columns] += terms.tape.backpropagate(values, weights)[terms.column_symbols]
-    direction = (gradient - pull) / max(1.0, np.abs(gradient).max(initial=0))
+    direction = (gradient - dual_activity) / max(1.0, np.abs(gradient).max(initial=0))
     step = (point - np.clip(point - direction, program.lower, program.upper))[program.incoming :]
     excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
     return float(np.abs(step).max(initial=0)), float(excess.max(initial=0))

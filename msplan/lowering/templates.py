@@ -31,10 +31,10 @@ def lower_all(
     alike = defaultdict(list)
     for node, stage in stages.items():
         alike[_structure(stage)].append(node)
-    family_of = {nodes[0]: nodes for nodes in alike.values() if len(nodes) >= _FEWEST_NODES}
+    alike_nodes = {nodes[0]: nodes for nodes in alike.values() if len(nodes) >= _FEWEST_NODES}
     lowered: dict[int, LoweredStage] = {}
     for node in watched(stages, "Preparing stage problems"):
-        if nodes := family_of.get(node):
+        if nodes := alike_nodes.get(node):
             found = _by_template([stages[n] for n in nodes], [incoming[n] for n in nodes])
             lowered.update(zip(nodes, found, strict=False))
         if node not in lowered:

@@ -8,6 +8,7 @@ from scipy import sparse
 from msplan.arrays import Bools, Floats
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.program import Part
+from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.model.definition import Block, ModelDefinition, StageDefinition, Variable
 from msplan.model.risk import Expectation
@@ -58,7 +59,7 @@ def scaling_warning(model: LoweredModel) -> str | None:
     if model is model.original:
         return None
     stages = [model.definition.stages[node] for node in model.definition.reachable]
-    costs = [np.abs(s.cost.data) * (s.tape.ops[s.cost.indices] == Op.VARIABLE) for s in stages]
+    costs = [_typical_costs(stage) for stage in stages]
     every = np.concatenate(costs)
     if not every.any() or every.max() < _WIDEST * np.quantile(
         every[every > 0], 0.5, method="lower"
@@ -74,6 +75,13 @@ def scaling_warning(model: LoweredModel) -> str | None:
         f"{block.element_names()[symbol - block.first]}, {stage.title}, which outweighs a typical "
         "cost a millionfold in any units. If that is a penalty, a smaller one is easier to solve."
     )
+
+
+def _typical_costs(stage: StageDefinition) -> Floats:
+    """Of each variable in the cost, at its typical value. Integers are never scaled."""
+    symbols = stage.cost.indices
+    values = np.where(stage.integer[symbols], 1.0, TYPICAL_VALUE)
+    return np.abs(stage.cost.data) * values * (stage.tape.ops[symbols] == Op.VARIABLE)
 
 
 def structure_warnings(model: LoweredModel) -> list[str]:

@@ -1,5 +1,6 @@
 """What stands behind a `Policy`, for the rooms that simulate it and report on it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from msplan.core.decision_rule import DecisionRule, Stuck
 from msplan.core.extensive_form import ExtensiveForm
 from msplan.core.gap import relative_gap
 from msplan.core.method import Result
+from msplan.deadline import GRACE_SECONDS, Deadline, Stopped
 from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.scaling import variable_units
@@ -101,6 +103,17 @@ class TrainedModel:
 
     @cached_property
     def first_stage(self) -> dict[str, Floats]:
+        """If the run was stopped, a search with integers may be one that never ends. It then
+        gets a moment, and gives its best point; with none, the result is empty."""
+        stages = [self.definition.stages[node] for node in self.definition.reachable]
+        is_stopped = self.result.status in ("time_limit", "interrupted")
+        if not (is_stopped and any(stage.integer.any() for stage in stages)):
+            return self._solved_first_stage()
+        with Deadline(GRACE_SECONDS), suppress(Stopped):
+            return self._solved_first_stage()
+        return {}
+
+    def _solved_first_stage(self) -> dict[str, Floats]:
         original, decided = self.model.original, []
         for node, _ in original.graph.root if self.has_plan else ():
             outcomes = self.definition.stages[node].outcomes
@@ -129,7 +142,7 @@ class TrainedModel:
     def first_stage_means(self) -> list[tuple[Block, Floats]]:
         """For showing: over that stage's outcomes, with the solvers' noise as zero."""
         weights, means = self.first_stage_weights, {}
-        for node, _ in self.definition.graph.root if self.has_plan else ():
+        for node, _ in self.definition.graph.root if self.first_stage else ():
             units = self._units(node)
             for block in self.definition.stages[node].variables:
                 values = self.first_stage[block.name]

@@ -1,4 +1,4 @@
-"""Judges a solver's points and multipliers against the program's own data."""
+"""Verifies a solver's points and multipliers against the program's own data."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ DENSE_ENTRIES = 20_000  # Up to here a dense product beats scipy's overhead.
 class Verifier:
     """Turns raw solutions of a linear or convex quadratic program into `Solutions`.
 
-    All arrays have a row for each solve of the batch; a row of NaN comes back as failed. Judge a
+    All arrays have a row for each solve of the batch; a row of NaN comes back as failed. Verify a
     whole batch at once: the cost is mostly numpy's overhead for each call.
     """
 
@@ -45,11 +45,11 @@ class Verifier:
         at = self._evaluate(batch, primal)
         # A multiplier that leans on a missing bound is dropped; the reduced costs then show it.
         duals = np.where(np.isinf(np.where(duals > 0, at.row_lower, at.row_upper)), 0.0, duals)
-        leaned_on = np.where(duals > 0, at.row_lower, np.where(duals < 0, at.row_upper, 0.0))
-        gap = (duals * (at.activity - leaned_on)).sum(axis=1)
+        active_bound = np.where(duals > 0, at.row_lower, np.where(duals < 0, at.row_upper, 0.0))
+        gap = (duals * (at.activity - active_bound)).sum(axis=1)
         noise = (np.abs(duals) * at.activity_size).sum(axis=1)
-        pull, pull_size = self._matrix.transposed_times(at.outcomes, duals)
-        reduced, size = at.gradient - pull, at.gradient_size + pull_size
+        dual_activity, dual_activity_size = self._matrix.transposed_times(at.outcomes, duals)
+        reduced, size = at.gradient - dual_activity, at.gradient_size + dual_activity_size
 
         if lazy_duals is not None and lazy_duals.size:
             rows = slice(None) if lazy_rows is None else lazy_rows
@@ -60,7 +60,7 @@ class Verifier:
             reduced[:, columns] -= lazy_duals @ coefficients
             size[:, columns] += lazy_duals @ np.abs(coefficients)
 
-        rounding = self.tolerance * size + ROUNDING * pull_size.max(
+        rounding = self.tolerance * size + ROUNDING * dual_activity_size.max(
             axis=1, initial=0, keepdims=True
         )
         room = np.where(reduced > 0, at.point - at.lower, at.upper - at.point)

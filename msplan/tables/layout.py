@@ -55,6 +55,8 @@ def header_and_body(sheet: Sheet, wanted: Sequence[str]) -> tuple[Row, list[Row]
             "above them. Add a row that names the columns."
         )
     header, parts = _whole_header(rows, place or 0)
+    if missing_columns(header, wanted) and not missing_columns(rows[place or 0], wanted):
+        header, parts = rows[place or 0], [rows[place or 0]]
     if missing_columns(header, wanted):
         row = min([header, *rows[:_SEARCHED_ROWS]], key=lambda r: len(missing_columns(r, wanted)))
         if len(missing_columns(row, wanted)) in (0, len(wanted)):
@@ -75,7 +77,9 @@ def header_and_body(sheet: Sheet, wanted: Sequence[str]) -> tuple[Row, list[Row]
     body = [row for row in rows if row.number > header.number]
     if len(body) > 1 and _is_units(body[0]) and any(map(is_number, body[1].cells)):
         _leave_out(sheet, body.pop(0), "units")
-    body = _first_table(sheet, header, body)
+    names = [text(cell) for cell in header.cells]
+    needed = {i for name in wanted for i in find_column(names, name)} or set(range(len(names)))
+    body = _first_table(sheet, header, body, needed)
     while len(body) > 1 and (kind := _footer(body[-1], header)):
         _leave_out(sheet, body.pop(), kind)
     if not body:
@@ -168,14 +172,14 @@ def _names_some_columns(row: Row, below: Row) -> bool:
     return all(not is_gap(name) and _is_figure(cell) for name, cell in named)
 
 
-def _first_table(sheet: Sheet, header: Row, body: list[Row]) -> list[Row]:
+def _first_table(sheet: Sheet, header: Row, body: list[Row], needed: set[int]) -> list[Row]:
     """The rows above the title or header of another table. A header that recurs is skipped."""
     kept = body[:1]
     for place, (above, row) in enumerate(pairwise(body), start=1):
         is_apart = row.number > above.number + 1
         if row.cells == header.cells and not is_apart:
             _leave_out(sheet, row, "the header again")
-        elif _is_heading(body, place, is_apart) and not _footer(row, header):
+        elif _is_heading(body, place, is_apart, needed) and not _footer(row, header):
             warn(
                 f"{sheet.source}, row {row.number}: another table or a note starts here "
                 f"({_shown(row)}), so rows {row.number} to {body[-1].number} are left out."
@@ -186,7 +190,7 @@ def _first_table(sheet: Sheet, header: Row, body: list[Row]) -> list[Row]:
     return kept
 
 
-def _is_heading(body: list[Row], place: int, is_apart: bool) -> bool:
+def _is_heading(body: list[Row], place: int, is_apart: bool, needed: set[int]) -> bool:
     """Whether a row has words where the table has figures, and is more than a mistake in them."""
     row, first = body[place], body[0]
     if len(first.cells) < 2 or _is_figure(row.cells[0]):
@@ -199,9 +203,10 @@ def _is_heading(body: list[Row], place: int, is_apart: bool) -> bool:
     if _is_data(row):
         return is_apart and 0 in words and _names_numbered_columns(row)
     if not is_apart:
-        return 0 in words and _filled(row) > 1
+        return 0 in words and len(words) > 1
     tops_a_header = place + 1 < len(body) and not _is_data(body[place + 1])
-    return bool(words) or (_filled(row) == 1 and tops_a_header and _is_data(first))
+    is_title = _filled(row) == 1 and tops_a_header and _is_data(first)
+    return is_title or len(words) > 1 or not needed.isdisjoint(words)
 
 
 def _names_numbered_columns(row: Row) -> bool:

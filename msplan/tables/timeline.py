@@ -1,6 +1,7 @@
 """Which columns of a table of history tell the time, and the step at which they put each row."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _WEEK = ("week", "semana", "semaine", "woche", "uke", "iso week")
 _DAY = ("day", "dia", "jour", "dag")
 _DATE = ("date", "time", "timestamp", "datetime", "fecha", "datum", "yearmonth", "ds")
 _SEASONS = {_WEEK: 52, ("quarter",): 4, ("season",): None, ("period",): None}
-_PARTS = ("week", "quarter", "season", "period", "day", "hour", "minute")
+_PARTS = ("week", "quarter", "season", "period", "day", "hour")
 _COUNTER = ("t", "stage", "step", "day", "hour", "time", *_PARTS[:4], *_MONTH)
 _RECORDED_YEARS = range(1800, 2200)  # Numbers that pass for years in a column not called so.
 _MONTHLY = SeasonCalendar(12)
@@ -51,7 +52,7 @@ def read_timeline(table: CellTable, zone: str | None) -> Timeline:
         return _by_dates(table, [date], zone)
     if year is None and table.is_unnamed(0) and _starts_with_years(table, 4):
         year = 0
-    if year is not None and month is not None and (day := table.find(*_DAY)) is not None:
+    if year is not None and month is not None and (day := _day_column(table, month)) is not None:
         return _by_dates(table, [year, month, day], zone)
     if year is not None:
         return _years_down(table, year, month)
@@ -66,6 +67,13 @@ def read_timeline(table: CellTable, zone: str | None) -> Timeline:
     if table.counts_rows(0) and table.numbers(0, allow_gaps=True)[0] > 1:
         warn(f"{table.where(0, 0)}: taken for row numbers. If it holds dates, name it date.")
     return Timeline(undated, np.arange(len(table.rows)), [])
+
+
+def _day_column(table: CellTable, month: int) -> int | None:
+    """In a table with a row a month, a series may be called what another language calls a day."""
+    months = table.columns[month]
+    is_monthly = all(a != b for a, b in pairwise(months))
+    return table.find("day") if is_monthly and len(months) > 1 else table.find(*_DAY)
 
 
 def _by_dates(table: CellTable, columns: list[int], zone: str | None) -> Timeline:

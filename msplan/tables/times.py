@@ -61,6 +61,8 @@ def read_times(table: CellTable, columns: list[int], zone: str | None) -> RowTim
         minutes = minutes - (1 if ends else minutes == DAY)
     times, offsets = days + duration(minutes), stamps.offset
     used = [*columns, timed, *numbered]
+    if numbered and (minute := table.find("minute")) is not None:
+        used.append(minute)
     if within_day and any(_IN_UTC.search(table.names[column]) for column in used):
         offsets = offsets.fillna(0)
     if zone is not None:

@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from support.mixed_units import AnyUnits, assert_units_do_not_matter
 
 import msplan as ms
+from msplan.lowering.magnitudes import Magnitudes
 
 RETURNS = np.array([[1.02, 0.8], [1.02, 1.05], [1.02, 1.3]])
 BEST = -minimize_scalar(lambda x: np.mean((RETURNS @ [1 - x, x]) ** -2), bounds=(0, 1)).fun
@@ -152,3 +153,29 @@ def test_duals_cuts_and_messages_are_in_the_users_units():
     assert table[(table.kind == "dual") & (table.t == 0)].value.item() / 3e-5 == pytest.approx(1)
     with pytest.raises(ms.InfeasibleError, match=r"(?s)stored = -3e\+08.*fuel <= 0\.35"):
         policy.decide(1, {"stored": -3e8})
+
+
+@pytest.mark.parametrize("endless", [1e12, 1e17, 1e20, 1e30])
+def test_a_huge_bound_is_as_good_as_none(endless):
+    def sales(most):
+        model = ms.Model(4)
+        for stage in model.stages:
+            stock = stage.state("stock", lower=0, upper=100, initial=10.3)
+            sold = stage.variable("sold", lower=0, upper=most)
+            stage.constrain(stock.outgoing == stock.incoming + stage.random("in", [1, 3]) - sold)
+            stage.maximize((1 + 0.1 * stage.t) * sold)
+        return model
+
+    assert ms.train(sales(endless)).bound == pytest.approx(1.3 * (10.3 + 4 * 2))
+
+
+def test_a_long_chain_within_a_stage_takes_few_passes(monkeypatch):
+    passes, implied = [], Magnitudes._implied
+    monkeypatch.setattr(Magnitudes, "_implied", lambda *a: passes.append(1) or implied(*a))
+    (stage,) = (model := ms.Model(1)).stages
+    level = stage.variable("level", 1001, lower=0, upper=40)
+    moved = stage.variable("moved", 1000, lower=-10, upper=10)
+    stage.constrain([level[0] == 20, level[1:] == level[:-1] + moved])
+    stage.minimize(moved.sum())
+    assert ms.train(model).bound == pytest.approx(-20)
+    assert len(passes) < 250

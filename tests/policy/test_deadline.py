@@ -163,3 +163,24 @@ def test_a_saved_lp_is_the_problem_that_failed_with_its_cuts(monkeypatch):
     highs.readModel(str(caught.value).rpartition("saved as ")[2])
     highs.run()
     assert highs.getObjectiveValue() == pytest.approx(optimum[0])
+
+
+def test_a_large_extensive_form_after_the_users_own_threaded_highs():
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 4)
+    highs.maximize(highs.addVariable(lb=0, ub=3))
+    time.sleep(0.5)  # Until its threads sleep.
+    rng, (stage,) = np.random.default_rng(0), (model := ms.Model(1)).stages
+    taken = stage.variable("taken", 15, lower=0, upper=1, integer=True)
+    weights = rng.integers(1, 50, (3, 15))
+    stage.constrain(weights @ taken <= weights.sum(axis=1) / 2)
+    stage.minimize(stage.variable("idle", 5100, lower=0).sum() - rng.integers(10, 50, 15) @ taken)
+    assert ms.train(model, "extensive", time_limit=60).status == "optimal"
+
+
+def test_the_first_stage_of_a_stopped_run_does_not_wait_for_an_endless_search():
+    model = hard(first=True)
+    model.stages[0].random("unused", [0, 1])  # With several outcomes, no decision is stored.
+    policy = ms.train(model, "sddp", time_limit=0.5)
+    assert set(np.ravel(policy.first_stage.get("x", []))) <= {0, 1}

@@ -119,3 +119,23 @@ def test_several_columns_may_name_a_series(saved):
     assert history.values[1, 5].tolist() == [6] * 4
     picked = read_history(saved(pd.concat(parts[:2]).assign(kind=0).to_csv()), series="A")
     assert picked.series == ("1 a", "2 a")
+
+
+def test_words_among_codes_or_in_a_column_not_asked_for_start_no_table(saved):
+    codes = saved("code,kind\n101,coal\n102,gas\nA7,wind\n104,sun\n")
+    assert len(read_table(codes, text=["code", "kind"])) == 4
+    assert len(read_table(saved("name,cost\nA,1\nB,2\n\nC,tbd\nD,4\n"), text=["name"])) == 4
+
+
+def test_a_first_row_with_gaps_is_no_part_of_the_header(saved):
+    file = saved("id,lo,hi\nx,,\n7,1,2\n")
+    table = read_table(file, text=["id"], numbers=["lo", "hi"], allow_gaps=True)
+    assert table.id.tolist() == ["x", "7"]
+
+
+@pytest.mark.parametrize("name", ["minute", "dag"])
+def test_a_monthly_series_may_have_the_name_of_a_shorter_step(saved, name):
+    table = MONTHLY.rename(columns={"b": name})
+    assert_is_monthly(read_history(saved(table.to_csv(index_label="date"))), ("a", name))
+    by_parts = table.assign(year=MONTHS.year, month=MONTHS.month).to_csv(index=False)
+    assert_is_monthly(read_history(saved(by_parts)), ("a", name))

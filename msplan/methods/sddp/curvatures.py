@@ -21,7 +21,7 @@ _SETTLED = 1e-8
 
 
 class Curvatures:
-    """`factors[family.name]` is the latest factor of that group's curvature."""
+    """`factors[group.name]` is the latest factor of that group's curvature."""
 
     def __init__(
         self, model: LoweredModel, node_groups: dict[int, NodeGroup], kind: Kind, *, multi_cut: bool

@@ -70,7 +70,7 @@ def set_up(job: Job, options: CutOptions) -> Setup:
         assumptions.append("the modulus that you stated")
     notes = [f"The bound rests on {assumption}." for assumption in assumptions]
     if rests_on_users_bound:
-        notes.append("No floor under the cost-to-go could be derived, so the bound rests on yours.")
+        notes.append("No limit on the cost-to-go could be derived, so the bound rests on yours.")
     if curvatures and not any(len(one.factor) for one in costs_to_go.values()):
         notes.append("The cost-to-go has no curvature to use, so dasc's cuts are sddp's.")
     if isinstance(options, DascOptions) and options.penalty is not None:

@@ -13,6 +13,7 @@ from msplan.model.tape import Op
 from msplan.solvers.stage_solver import StageSolver
 
 _MOST_OUTCOMES = 2000  # Beyond this, starting from a cut is cheaper than solving for a bound.
+_FAR = 1e15  # Summed over the stages, a lower bound beyond this would read as none to a solver.
 
 
 def lower_bounds(
@@ -61,7 +62,7 @@ def _least_by_intervals(model: LoweredModel) -> dict[int, float]:
         inputs.low[whole.limit_symbols[~is_upper]] = low[~is_upper]
         inputs.high[whole.limit_symbols[is_upper]] = high[is_upper]
     least = range_of(whole.costs, ranges(whole.tape, inputs)).low
-    return dict(zip(nodes, least.tolist(), strict=True))
+    return dict(zip(nodes, np.where(least > -_FAR, least, -np.inf).tolist(), strict=True))
 
 
 def _least_by_solving(model: LoweredModel, node: int) -> float:
@@ -78,7 +79,7 @@ def _least_by_solving(model: LoweredModel, node: int) -> float:
             if solutions.status.any():
                 return -np.inf
             least = min(least, float(solutions.bound.min()))
-    return least
+    return least if least > -_FAR else -np.inf
 
 
 def _needs_bound(model: LoweredModel, node: int) -> InputError:

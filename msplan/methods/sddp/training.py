@@ -29,7 +29,8 @@ from msplan.solvers.stage_solver import Tally
 from msplan.tolerances import FEASIBILITY, NEGLIGIBLE, SIGNIFICANT
 
 DEFAULT_LIMIT = "default limit"  # Reported as the status "iterations", with a note.
-_LIMITS = ("iterations", "time_limit", "interrupted")
+_STOPPED = ("time_limit", "interrupted")
+_LIMITS = ("iterations", *_STOPPED)
 # An estimate follows a third as many paths as training has, or as many as this effort pays for.
 _REPLICATES, _ESTIMATE_EFFORT, _FEWEST_PATHS, _MOST_PATHS = 20, 3e5, 40, 2000
 
@@ -78,6 +79,7 @@ class Training:
         self.last_gain = self.iterations
         self._revisit: list[Trial] = []
         self._first_stage: Floats | None = None
+        self._decision: Floats | None = None
         self._evaluation: Evaluation | None = None
         self._replay = setup.sampling._paths(job.model.definition, job.seed)
         self._unsent: list[list[CutBatch]] = [[] for _ in range(job.forward_paths)]
@@ -226,9 +228,13 @@ class Training:
         is_cheap = self.exact_cost < max(self.iterations / 5, 5)
         with deadline.grace(), suppress(deadline.Stopped):
             if self.job.forward_paths > 1 or self.bound == -np.inf:
-                self._update_bound()
+                with suppress(deadline.Stopped):
+                    self._update_bound()
+            if status in _STOPPED and (decision := self._first_decision()) is not None:
+                self._decision, self._evaluation = decision, None
             if (
                 status != "interrupted"
+                and (self.can_evaluate_exactly or self._decision is None)
                 and self._is_measurable
                 and (is_cheap or status not in _LIMITS)
             ):
@@ -244,8 +250,6 @@ class Training:
                 self.target_gap or 0
             ):
                 result.status = status = "gap"
-        elif status in ("time_limit", "interrupted"):
-            result.decision = self._first_decision()
         counts = sum((tally.counts for tally in self._tallies), Counter[str]())
         result.details = {
             "cuts": sum(one.cuts.count for one in self.costs_to_go.values()),
@@ -298,6 +302,7 @@ class Training:
                 "workload": np.array([self.setup.solver_settings["workload"]]),
             },
             notes=list(self.setup.notes),
+            decision=self._decision,
         )
 
 

@@ -9,7 +9,7 @@ from msplan.methods.twostage.common.starting import can_choose_start, starting_p
 
 def train(job: Job, options: extensive.ExtensiveOptions) -> Result:
     model = job.model
-    if model.doubt is None or first_stage.refusal(model, takes_risk=True):
+    if first_stage.refusal(model, takes_risk=True) or model.doubt is None:
         return extensive.train(job, options)
     first, oracle = first_stage.FirstStage(model), Oracle(model, job.executor, job.solver)
     is_open = len(oracle.every) and can_choose_start(first, oracle)

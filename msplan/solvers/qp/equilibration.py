@@ -24,9 +24,9 @@ def column_units(curvature: Floats, rows: Any, pool: Any) -> Floats:
     flat = _following(np.where(lengths > 0, lengths, np.inf), squares, plain / np.sqrt(stiffest))
     units = np.where(curved, units, np.minimum(units, flat))
     # A cost-to-go is only in cuts, as a 1, and moves as far as the steepest cut takes it.
-    is_future = ~curved & (squares.sum(axis=0) == 0) & ((pool == 1).sum(axis=0) > 0)
-    steepest = np.sqrt((pool * pool @ np.where(is_future, 0.0, units**2)).max(initial=0.0))
-    return np.where(is_future, steepest or 1.0, units)
+    is_theta = ~curved & (squares.sum(axis=0) == 0) & ((pool == 1).sum(axis=0) > 0)
+    steepest = np.sqrt((pool * pool @ np.where(is_theta, 0.0, units**2)).max(initial=0.0))
+    return np.where(is_theta, steepest or 1.0, units)
 
 
 def row_units(rows: Any, columns: Floats) -> Floats:

@@ -29,9 +29,9 @@ class Dearest(ms.sampling.Scheme):
 
 def test_a_rule_sees_the_log_and_names_the_status(tmp_path):
     model = known.reservoir(14)
-    policy = ms.train(model, stopping=Reaches(100_000), out=tmp_path / "run")
+    policy = ms.train(model, stopping=Reaches(395_000), out=tmp_path / "run")
     assert policy.status == ms.load(tmp_path / "run").status == "good enough"
-    assert policy.log.bound.iloc[-2] < 100_000 <= policy.bound
+    assert policy.log.bound.iloc[-2] < 395_000 <= policy.bound
     assert ms.train(model, iterations=1, out=tmp_path / "run", resume=True).status == "iterations"
 
 

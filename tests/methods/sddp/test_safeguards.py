@@ -120,7 +120,8 @@ def test_the_textbook_method_adds_one_cut_a_stage_in_each_iteration():
     policy = ms.train(known.reservoir(), iterations=40, textbook=True)
     assert policy.details["cuts"] == 40 * 2
     assert policy.bound == pytest.approx(8333.333333)
-    assert ms.train(known.farmer(), iterations=7, textbook=True).details["cuts"] == 7
+    # Nothing bounds the farmer's sales, so his run starts from a cut.
+    assert ms.train(known.farmer(), iterations=7, textbook=True).details["cuts"] == 1 + 7
 
 
 def test_textbook_dasc_has_the_papers_scalar_curvature():
@@ -131,3 +132,16 @@ def test_textbook_dasc_has_the_papers_scalar_curvature():
     )
     assert textbook == pytest.approx(scalar) != pytest.approx(matrix)
     assert ms.train(model, "dasc", textbook=True).bound == pytest.approx(543 / 130)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_no_cut_is_shared_from_a_state_at_which_a_child_is_not_convex(seed):
+    model = ms.Model(ms.Graph.markov([[[0.5, 0.5]], [[0.5, 0.5, 0], [0, 0.5, 0.5]]]))
+    for stage in model.stages:
+        if stage.t == 0:
+            low, high = [(-2, -1), (0, 2)][stage.regime]
+            stage.minimize(stage.state("k", lower=low, upper=high, initial=0).outgoing)
+        else:
+            k, y = stage.state("k").incoming, stage.variable("y", lower=0, upper=1)
+            stage.minimize(y + (k**3 + 100 if stage.regime == 2 else 0.1 * k))
+    assert ms.train(model, "sddp", iterations=6, seed=seed).bound == pytest.approx(23.9)

@@ -189,3 +189,10 @@ def test_kelley_needs_no_bounds():
 def test_an_empty_set_is_explained():
     with pytest.raises(ms.InfeasibleError):
         ms.qcc(distance_from(1.0), [0.0], 1, upper=1, constraints=([1], 2, 3))
+
+
+@pytest.mark.parametrize("method", [ms.qcc, ms.qb])
+def test_near_an_optimum_of_zero_the_gap_is_absolute(method):
+    found = method(lambda x: (x @ x + abs(x).sum(), 2 * x + np.sign(x)), np.ones(4), 0.1, gap=1e-3)
+    assert found.status == "gap"
+    assert found.gap == pytest.approx(max(found.value - found.bound, 0), abs=1e-15)

@@ -28,6 +28,11 @@ class CutSharing(Safeguard):
         for child, picks in layer.picks.items():
             if child not in solutions:
                 subproblem = worker.subproblems[child]
+                if subproblem.program.nonlinear is not None:
+                    low, high = worker.setup.model.incoming_ranges[child]
+                    if ((state[picks] < low) | (state[picks] > high)).any():
+                        failed.add(child)  # It is shown convex only at its own parents' states.
+                        continue
                 solutions[child] = subproblem.solve_all(state[picks], subproblem.relaxation)
                 if np.count_nonzero(solutions[child].status):
                     failed.add(child)

@@ -15,7 +15,6 @@ from msplan.methods.twostage.quadratic_cuts.models import CutModel
 from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
 from msplan.methods.twostage.quadratic_cuts.problem import Incumbent
 from msplan.methods.twostage.quadratic_cuts.statement import stated
-from msplan.tolerances import FEASIBILITY
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 class CertifiedMinimum:
     """The best point found. The optimal value lies between `bound` and `value`.
 
-    `gap` is their difference over the larger in size. `status` is "gap" if that met the gap
+    `gap` is their difference over `max(1, |value|)`. `status` is "gap" if that met the gap
     asked for, and else "iterations".
     """
 
@@ -104,7 +103,8 @@ def _run(
     incumbent: Incumbent, options: QccOptions, gap: float, iterations: int, solver: str, shape: Any
 ) -> CertifiedMinimum:
     check_limits("gap", gap, iterations)
-    incumbent.unit = min(gap / FEASIBILITY, 1.0)  # No difference above `gap` counts as none.
+    # An oracle has no scale that could tell which difference is too small to count.
+    incumbent.measure = lambda bound, value: max(value - bound, 0.0) / max(1.0, abs(value))
     records, started = [], time.perf_counter()
     for _ in steps_of(incumbent, CutModel(incumbent, options, solver), options, gap):
         records.append(

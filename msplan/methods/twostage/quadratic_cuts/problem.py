@@ -69,7 +69,7 @@ class Incumbent:
         self.value = np.inf
         self.bound = -np.inf
         self.calls = 0
-        self.unit = 1.0  # Of cost, for the gap.
+        self.measure: Callable[[float, float], float] = relative_gap
         self._visits: dict[str, _Visit] = {}
 
     @property
@@ -77,7 +77,7 @@ class Incumbent:
         return self.gap_from(self.bound)
 
     def gap_from(self, bound: float) -> float:
-        return relative_gap(bound, self.value, self.unit)
+        return self.measure(bound, self.value)
 
     def visit(self, point: Floats) -> QuadraticCut:
         """Calls the oracle, and gives the cut that touches f there, or else just short of there.
