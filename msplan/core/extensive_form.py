@@ -1,11 +1,14 @@
 """A node and all that can follow it as one stage: a copy of each child for each outcome.
 
-The copies are made on the tape, so the result is lowered and solved like any other stage. The
-node's own symbols and constraints come first, where they were.
+The tree is listed as arrays, and all copies are gathered at once from the model's whole tape. The
+result is lowered and solved like any other stage. The node's own symbols and constraints come
+first, where they were.
 """
 
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,21 +16,49 @@ from scipy import sparse
 from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.local import for_local_solver
-from msplan.lowering.model import LoweredModel
+from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import LoweredStage, lower
-from msplan.lowering.terms import DataMap
+from msplan.lowering.terms import LINEAR, degrees
+from msplan.lowering.whole_tape import WholeTape
 from msplan.model import risk
-from msplan.model.definition import Constraint, StageDefinition, Variable
-from msplan.model.forms import ONE, Forms
-from msplan.model.tape import Op, Tape, widened
+from msplan.model.definition import Constraint, StageDefinition
+from msplan.model.forms import ONE, Forms, added, stacked
+from msplan.model.model import Model, define
+from msplan.model.tape import Op, Tape
 
 MEASURES = (risk.Expectation, risk.CVaR, risk.WorstCase, risk.Entropic)
+_LATER_ROWS: Any = {"==": "later_equal", "<=": "later_at_most", ">=": "later_at_least"}
+
+
+class _Copies(NamedTuple):
+    """The nodes of a scenario tree, a level at a time. Each is a copy of a node of the graph.
+
+    A copy's cost counts, times its `weight`, in the value of its `owner`. That is the nearest of
+    itself and its ancestors whose value a risk measure reads, or else the top, which is copy 0.
+    """
+
+    node: Ints
+    parent: Ints
+    probability: Floats  # Given the parent.
+    owner: Ints
+    weight: Floats
+    sources: Ints  # For each incoming symbol below the top, the parent's on the whole tape.
+    outcomes: Floats | None  # For each random symbol below the top. None keeps them random.
+
+
+class _Stages(WholeTape):
+    """A whole tape with the variables' starting values."""
+
+    @cached_property
+    def start(self) -> Floats:
+        return np.concatenate([stage.start for stage in self.stages])
 
 
 class ExtensiveForm:
+    """The deterministic equivalent of each node. That of `ROOT` joins all the first stages."""
+
     def __init__(self, model: LoweredModel) -> None:
         self.model = model
-        self._merged: dict[int, StageDefinition] = {}
         self._lowered: dict[int, LoweredStage] = {}
 
     def branches(self, node: int) -> list[tuple[int, Floats, Floats]]:
@@ -38,140 +69,253 @@ class ExtensiveForm:
 
     def lowered(self, node: int) -> LoweredStage:
         if node not in self._lowered:
-            stage = lower(self._definition(node), self.model.incoming_ranges[node])
-            self._lowered[node] = stage if self.model.doubt is None else for_local_solver(stage)
+            self._lowered[node] = self.lower(self.definition(node), node)
         return self._lowered[node]
 
-    def _definition(self, node: int) -> StageDefinition:
-        needed = {node}
-        for earlier in self.model.definition.reachable:
-            if earlier in needed and earlier not in self._merged:
-                needed.update(child for child, _, _ in self.branches(earlier))
-        for later in sorted(needed - self._merged.keys(), reverse=True):
+    def lower(self, joined: StageDefinition, top: int) -> LoweredStage:
+        """Lower a stage that `definition` or `along` gave."""
+        stage = lower(joined, None if self._is_linear else self.model.incoming_ranges.get(top))
+        return stage if self.is_convex else for_local_solver(stage)
+
+    def definition(self, node: int) -> StageDefinition:
+        return _joined(self._whole, self._below(node), self._discounts)
+
+    def along(self, path: list[int]) -> StageDefinition:
+        """These nodes, each a child of the one before, as one stage that has all their randoms."""
+        nodes, none = np.array(path), np.empty(0, np.int64)
+        sources = np.concatenate([none, *(self._sources(*arc) for arc in pairwise(path))])
+        weights = np.cumprod(np.append(1.0, self._discounts[nodes[:-1]]))
+        parents, owners = np.arange(len(path)) - 1, np.zeros_like(nodes)
+        copies = _Copies(nodes, parents, np.ones(len(path)), owners, weights, sources, None)
+        return _joined(self._whole, copies, self._discounts)
+
+    @property
+    def is_convex(self) -> bool:
+        """As `model.doubt is None`, but a linear model is known without lowering its nodes."""
+        return self._is_linear or self.model.doubt is None
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        return bool(degrees(self._whole.tape, self._whole.decided).max() <= LINEAR)
+
+    @cached_property
+    def _whole(self) -> _Stages:
+        """The last stage, which `ROOT` indexes, only holds the initial state."""
+        holder, initial = Model(1), self.model.initial
+        holder.stages[0].variable("initial", len(initial), lower=initial, upper=initial)
+        return _Stages([*self.model.definition.stages, *define(holder).stages])
+
+    @cached_property
+    def _discounts(self) -> Floats:
+        definition = self.model.definition
+        return np.append(np.full(len(definition.stages), definition.discount), 1.0)
+
+    def _sources(self, node: int, child: int) -> Ints:
+        whole, link = self._whole, self.model.links[node]
+        symbols = whole.stages[ROOT].variables[0].indices if node == ROOT else link.symbols
+        return whole.first_symbol[:-1][node] + symbols[link.picks[child]]
+
+    @cached_property
+    def _every_branch(self) -> tuple[Ints, Ints, Floats, "_Runs", "_Runs"]:
+        """For each arc and outcome: the node, child, probability, sources and randoms' values."""
+        nodes = [*self.model.definition.reachable, ROOT]
+        arcs = [(node, *branch) for node in nodes for branch in self.branches(node)]
+        parents, children, outcomes, probabilities = zip(*arcs, strict=True)
+        counts = list(map(len, probabilities))
+        sources = list(map(self._sources, parents, children))
+        return (
+            np.repeat(parents, counts),
+            np.repeat(children, counts),
+            np.concatenate(probabilities),
+            _Runs(np.concatenate(sources), list(map(len, sources))).repeat(counts),
+            _Runs(
+                np.concatenate(outcomes, axis=None),
+                np.repeat([table.shape[1] for table in outcomes], counts),
+            ),
+        )
+
+    def _below(self, top: int) -> _Copies:
+        parents, children, probabilities, sources, outcomes = self._every_branch
+        stages = self._whole.stages
+        of_node = _Runs(np.arange(len(parents)), np.bincount(parents % len(stages)))
+        is_averse = (of_node.lengths > 1) & [not _is_mean(stage.risk) for stage in stages]
+        node, owner, weight = np.array([top]), np.zeros(1, np.int64), np.ones(1)
+        levels, count = [(node, owner - 1, owner, weight, owner[:0])], 1
+        while len(branch := of_node.take(node)):
             deadline.check()
-            self._merged[later] = self._merge(later)
-        return self._merged[node]
-
-    def _merge(self, node: int) -> StageDefinition:
-        definition, link = self.model.definition, self.model.links[node]
-        if not (branches := self.branches(node)):
-            return definition.stages[node]
-        graft = Graft(definition.stages[node])
-        costs = [
-            graft.add(self._merged[child], link.symbols[link.picks[child]], outcomes)
-            for child, outcomes, _ in branches
-        ]
-        probabilities = np.concatenate([p for _, _, p in branches])
-        cost_to_go = graft.risk_of(graft.stack(costs), probabilities, definition.stages[node].risk)
-        return graft.finish(definition.discount * cost_to_go)
-
-
-class Graft:
-    """A stage to which copies of others are being added."""
-
-    def __init__(self, stage: StageDefinition) -> None:
-        self._stage = stage
-        self._size = stage.tape.size
-        self._parts = {name: [values] for name, values in _by_symbol(stage).items()}
-        self._arguments = [stage.tape.arguments]
-        self._rows: dict[str, list[sparse.csr_array]] = {"==": [], "<=": [], ">=": []}
-
-    def add(self, child: StageDefinition, sources: Ints, outcomes: Floats | None) -> Any:
-        """A copy for each outcome, reading its incoming state from `sources`. Returns their costs.
-
-        With no outcomes there is one copy, whose randoms join this stage's.
-        """
-        tape, copies = child.tape, 1 if outcomes is None else len(outcomes)
-        replaced = [Op.ONE, Op.INCOMING, *([] if outcomes is None else [Op.RANDOM])]
-        own = np.flatnonzero(~np.isin(tape.ops, replaced))
-        target, factor = np.full((copies, tape.size), ONE), np.ones((copies, tape.size))
-        target[:, own] = self._size + np.arange(copies * len(own)).reshape(copies, -1)
-        target[:, tape.symbols(Op.INCOMING)] = sources
-        if outcomes is not None:
-            factor[:, tape.symbols(Op.RANDOM)] = outcomes
-        self._size += copies * len(own)
-        for name, values in _by_symbol(child).items():
-            self._parts[name].append(np.tile(values[own], copies))
-
-        def copied(forms: sparse.csr_array) -> sparse.csr_array:
-            pointers = np.append(0, np.cumsum(np.tile(np.diff(forms.indptr), copies)))
-            coefficients = (forms.data * factor[:, forms.indices]).ravel()
-            return Forms(pointers, target[:, forms.indices].ravel(), coefficients).matrix(
-                self._size
-            )
-
-        self._arguments.append(copied(tape.arguments))
-        for sense, rows in self._rows.items():
-            blocks = [block.indices for block in child.constraints if block.sense == sense]
-            rows.append(copied(child.rows[np.concatenate([own[:0], *blocks])]))
-        variables: dict[str, Variable] = {block.name: block for block in child.variables}
-        for limit in child.limits:
-            variable, forms = variables[limit.name], child.rows[limit.span]
-            if outcomes is None:
-                bounded = Forms.of_symbols(variable.first, limit.size).matrix(tape.size)
-                self._rows[">=" if limit.side == "lower" else "<="].append(copied(bounded - forms))
-            else:
-                values = DataMap.of(tape, Forms.of_matrix(forms), tape.symbols(Op.RANDOM))(outcomes)
-                bounds = self._parts[limit.side][-1].reshape(copies, -1)
-                bounds[:, np.searchsorted(own, variable.indices)] = values
-        return copied(child.cost)
-
-    def stack(self, parts: list[sparse.csr_array]) -> sparse.csr_array:
-        return sparse.vstack([widened(part, self._size) for part in parts], "csr")
-
-    def _new(self, op: Op, count: int, arguments: Any = None, **entries: float) -> sparse.csr_array:
-        if arguments is not None:
-            self._arguments.append(arguments)
-            depth = 1 + max(int(depths.max(initial=0)) for depths in self._parts["depth"])
-            entries |= {"arity": arguments.shape[0] // count, "depth": depth}
-        free = {"ops": op, "lower": -np.inf, "upper": np.inf, "start": np.nan}
-        for name, arrays in self._parts.items():
-            arrays.append(np.full(count, (free | entries).get(name, 0), arrays[0].dtype))
-        self._size += count
-        return Forms.of_symbols(self._size - count, count).matrix(self._size)
-
-    def risk_of(self, costs: Any, probabilities: Floats, measure: risk.Measure) -> Any:
-        """One form whose least value over the new variables is the risk of `costs`."""
-        count, mean = costs.shape[0], sparse.csr_array(probabilities[None])
-        if isinstance(measure, risk.Expectation) or count == 1:
-            return mean @ costs
-        level = self._new(Op.VARIABLE, 1)
-        beyond = self.stack([costs]) - level[np.zeros(count, np.int64)]
-        if isinstance(measure, risk.WorstCase):
-            self._rows["<="].append(beyond)
-            return level
-        is_cvar = isinstance(measure, risk.CVaR)
-        excess = self._new(Op.VARIABLE, count, lower=0.0 if is_cvar else -np.inf)
-        self._rows["<="].append(self.stack([beyond]) - excess)
-        if isinstance(measure, risk.CVaR):
-            tail = self.stack([level]) + mean @ excess / measure.tail
-            return measure.weight * tail + (1 - measure.weight) * (mean @ self.stack([costs]))
-        assert isinstance(measure, risk.Entropic)
-        grown = self._new(Op.EXP, count, measure.aversion * excess)
-        one = Forms.of_numbers(np.ones(1)).matrix(self._size)
-        return self.stack([level]) + (mean @ grown - one) / measure.aversion
-
-    def finish(self, cost_to_go: sparse.csr_array) -> StageDefinition:
-        stage = self._stage
-        parts: dict[str, Any] = {name: np.concatenate(x) for name, x in self._parts.items()}
-        of_tape = {name: parts.pop(name) for name in ("ops", "arity", "depth", "exponent")}
-        rows, constraints = [stage.rows], list(stage.constraints)
-        for sense, blocks in self._rows.items():
-            first = sum(block.shape[0] for block in rows)
-            count = sum(block.shape[0] for block in blocks)
-            name = {"==": "later_equal", "<=": "later_at_most", ">=": "later_at_least"}[sense]
-            constraints.append(Constraint(name, (count,), (None,), first, "", sense))  # type: ignore[arg-type]
-            rows += blocks
-        return replace(
-            stage,
-            tape=Tape(**of_tape, arguments=self.stack(self._arguments)),
-            cost=self.stack([stage.cost]) + self.stack([sparse.csr_array(cost_to_go)]),
-            rows=self.stack(rows),
-            constraints=tuple(constraints),
-            **parts,
+            above = np.arange(len(node)).repeat(of_node.lengths[node])
+            parent, is_read = count - len(node) + above, is_averse[node][above]
+            weight = (weight * self._discounts[node])[above] * probabilities[branch]
+            owner = np.where(is_read, count + np.arange(len(branch)), owner[above])
+            node, weight[is_read], count = children[branch], 1.0, count + len(branch)
+            levels.append((node, parent, owner, weight, branch))
+        node, parent, owner, weight, branch = map(np.concatenate, zip(*levels, strict=True))
+        given = np.append(1.0, probabilities[branch])
+        return _Copies(
+            node, parent, given, owner, weight, sources.take(branch), outcomes.take(branch)
         )
 
 
-def _by_symbol(stage: StageDefinition) -> dict[str, np.ndarray]:
-    of_tape = {name: getattr(stage.tape, name) for name in ("ops", "arity", "depth", "exponent")}
-    return of_tape | {name: getattr(stage, name) for name in ("lower", "upper", "integer", "start")}
+class _Runs:
+    """An array cut into runs of the given lengths."""
+
+    def __init__(self, values: np.ndarray, lengths: Any) -> None:
+        self.values, self.lengths = values, np.asarray(lengths)
+        self.starts = self.lengths.cumsum() - self.lengths
+
+    def repeat(self, counts: list[int]) -> "_Runs":
+        self.starts, self.lengths = self.starts.repeat(counts), self.lengths.repeat(counts)
+        return self
+
+    def take(self, runs: Ints) -> np.ndarray:
+        return self.values[_ranges(self.starts[runs], self.lengths[runs])]
+
+
+def _ranges(starts: Ints, lengths: Ints) -> Ints:
+    shifts = (starts + lengths - lengths.cumsum()).repeat(lengths)
+    return shifts + np.arange(len(shifts))
+
+
+def _copied(firsts: Ints, nodes: Ints) -> tuple[Ints, Ints]:
+    """The symbols or rows that copies of these nodes take, and the copy that takes each."""
+    starts = firsts[:-1][nodes]
+    lengths = firsts[1:][nodes] - starts
+    return _ranges(starts, lengths), np.arange(len(nodes)).repeat(lengths)
+
+
+def _joined(whole: _Stages, copies: _Copies, discounts: Floats) -> StageDefinition:
+    top, tape = whole.stages[copies.node[0]], whole.tape
+    if len(copies.node) == 1:
+        return top
+    # Symbol `s` of the whole tape is, in copy `c`, `factor * target` at `offset[c] + s`.
+    symbols, of_copy = _copied(whole.first_symbol, copies.node)
+    ops, is_later = tape.ops[symbols], of_copy > 0
+    offset = np.flatnonzero(ops == Op.ONE) - whole.first_symbol[:-1][copies.node]
+    is_number, is_incoming = is_later & (ops == Op.ONE), is_later & (ops == Op.INCOMING)
+    factor = np.ones(len(symbols))
+    if copies.outcomes is not None:
+        is_random = is_later & (ops == Op.RANDOM)
+        factor[is_random], is_number = copies.outcomes, is_number | is_random
+    is_kept = ~(is_number | is_incoming)
+    target = np.where(is_number, ONE, is_kept.cumsum() - 1)
+    target[is_incoming] = target[offset[copies.parent[of_copy[is_incoming]]] + copies.sources]
+
+    def gathered(matrix: sparse.csr_array, rows: Ints, of_copy: Ints) -> Forms:
+        forms = Forms.of_matrix(matrix).take(rows)
+        at = forms.symbols + offset[of_copy].repeat(forms.lengths)
+        return Forms(forms.pointers, target[at], forms.coefficients * factor[at])
+
+    kept, every = symbols[is_kept], np.arange(len(copies.node))
+    costs = gathered(whole.costs, copies.node % len(whole.stages), every)
+    values, floors, exponents = _values(whole, copies, discounts, costs, len(kept))
+    arguments = gathered(
+        tape.arguments, tape.argument_rows(kept), of_copy[is_kept].repeat(tape.arity[kept])
+    )
+
+    def grown(of_whole: np.ndarray, of_variable: Any, of_exponential: Any) -> np.ndarray:
+        more = np.full(len(floors), of_variable), np.full(exponents.size, of_exponential)
+        return np.concatenate([of_whole[kept], *more], dtype=of_whole.dtype)
+
+    size = len(kept) + len(floors) + exponents.size
+    joined = Tape(
+        grown(tape.ops, Op.VARIABLE, Op.EXP),
+        grown(tape.arity, 0, 1),
+        grown(tape.depth, 0, 1),
+        grown(tape.exponent, 0.0, 0.0),
+        stacked([arguments, exponents]).matrix(size),
+    )
+    bounds = np.array([grown(whole.lower, floors, -np.inf), grown(whole.upper, np.inf, np.inf)])
+
+    rows, of_row = (part[top.rows.shape[0] :] for part in _copied(whole.first_row, copies.node))
+    capped, floored = whole.capped[rows], whole.floored[rows]
+    senses = {"==": capped & floored, "<=": capped & ~floored, ">=": floored & ~capped}
+    later = {sense: [gathered(whole.rows, rows[at], of_row[at])] for sense, at in senses.items()}
+    later["<="].append(values.take(np.flatnonzero(copies.owner == every)[1:]))
+    if (is_limit := np.isin(rows, whole.limit_rows)).any():
+        limits = gathered(whole.rows, rows[is_limit], of_row[is_limit])
+        which = np.searchsorted(whole.limit_rows, rows[is_limit])
+        bounded = target[offset[of_row[is_limit]] + whole.limit_symbols[which]]
+        is_upper = whole.limit_is_upper[which]
+        if copies.outcomes is None:
+            excess = added([Forms.of_symbols(0, size).take(bounded), limits.scaled(-np.ones(1))])
+            later["<="].append(excess.take(np.flatnonzero(is_upper)))
+            later[">="].append(excess.take(np.flatnonzero(~is_upper)))
+        else:
+            bounds[1 * is_upper, bounded] = limits.matrix(size) @ joined.evaluate(np.zeros(size))
+
+    parts, constraints = [Forms.of_matrix(top.rows)], list(top.constraints)
+    for sense, blocks in later.items():
+        first, count = (sum(forms.size for forms in some) for some in (parts, blocks))
+        constraints.append(Constraint(_LATER_ROWS[sense], (count,), (None,), first, "", sense))  # type: ignore[arg-type]
+        parts += blocks
+    return replace(
+        top,
+        tape=joined,
+        lower=bounds[0],
+        upper=bounds[1],
+        integer=grown(whole.integer, False, False),
+        start=grown(whole.start, np.nan, np.nan),
+        cost=values.take(every[:1]).matrix(size),
+        rows=stacked(parts).matrix(size),
+        constraints=tuple(constraints),
+    )
+
+
+def _is_mean(measure: risk.Measure) -> bool:
+    if isinstance(measure, risk.CVaR):
+        return measure.weight == 0 or measure.tail == 1
+    return isinstance(measure, risk.Expectation)
+
+
+def _risk_parameters(measure: risk.Measure) -> tuple[float, float, float]:
+    """The price of a value's excess over the level, that of its shortfall, and the aversion."""
+    if isinstance(measure, risk.CVaR):
+        return measure.weight / measure.tail + 1 - measure.weight, 1 - measure.weight, 0.0
+    if isinstance(measure, risk.Entropic):
+        return 0.0, 0.0, measure.aversion
+    assert isinstance(measure, risk.WorstCase)
+    return 0.0, 0.0, 0.0
+
+
+def _values(
+    whole: WholeTape, copies: _Copies, discounts: Floats, costs: Forms, first: int
+) -> tuple[Forms, Floats, Forms]:
+    """A form for each copy: the top's is the objective, and any other's is at most zero.
+
+    A risk measure is the least `level + mean(penalty)`, where each child's
+    `value - level - excess + shortfall <= 0`. So a cost is in one form, however deep the tree.
+    Also returns the lower bounds of those variables, which are numbered from `first`, and the
+    arguments of the exponentials that follow them.
+    """
+    every = np.arange(len(copies.node))
+    child = np.flatnonzero(copies.owner == every)[1:]
+    parent, chance = copies.parent[child], copies.probability[child]
+    averse, of_parent = np.unique(parent, return_inverse=True)
+    nodes, of_node = np.unique(copies.node[parent], return_inverse=True)
+    table = np.reshape([_risk_parameters(whole.stages[node].risk) for node in nodes], (-1, 3))
+    above, below, aversion = table[of_node].T
+    over, under, curved = map(np.flatnonzero, (above + aversion, below, aversion))
+    ends = np.cumsum([first, len(averse), len(over), len(under), len(curved)])
+    level, excess, shortfall, exponential = (np.arange(*span) for span in pairwise(ends))
+    price = discounts[copies.node[parent]] * chance
+    terms = [  # The copy, the symbol and the coefficient.
+        (every.repeat(costs.lengths), costs.symbols, costs.coefficients),
+        (averse, level, discounts[copies.node[averse]]),
+        (parent[over], excess, (price * above)[over]),
+        (parent[under], shortfall, -(price * below)[under]),
+        (parent[curved], exponential, price[curved] / aversion[curved]),
+        (parent[curved], ONE, -price[curved] / aversion[curved]),
+        (child, level[of_parent], -1.0),
+        (child[over], excess, -1.0),
+        (child[under], shortfall, 1.0),
+    ]
+    columns = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
+    copy, symbol, coefficient = map(np.concatenate, columns)
+    entries = coefficient * copies.weight[copy], (copies.owner[copy], symbol)
+    is_free = aversion[over] > 0
+    floors = np.full(len(level), -np.inf), np.where(is_free, -np.inf, 0.0), np.zeros(len(under))
+    return (
+        Forms.of_matrix(sparse.csr_array(entries, (len(every), ends[-1]))),
+        np.concatenate(floors),
+        Forms(np.arange(len(curved) + 1), excess[is_free], aversion[curved]),
+    )

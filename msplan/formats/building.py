@@ -1,6 +1,7 @@
 """What the readers share in turning a file's arrays into a stage."""
 
 import operator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,20 @@ def products(
             terms = symbols[left[chosen]] * symbols[right[chosen]]
             total = scattered(weights[chosen] * terms, rows[chosen], size) + total
     return total
+
+
+def write_like(stage: Stage, written: Stage) -> None:
+    """Give `stage`, which has only its randoms so far, all else that `written` has.
+
+    Both began with randoms of the same names and shapes. The parts are shared, not rebuilt.
+    """
+    own, draft = stage._draft, written._draft.copy()
+    draft.title = draft.recorder.title = own.title
+    draft._randoms, draft._samples = own._randoms, own._samples
+    draft.states = {name: copy(state) for name, state in draft.states.items()}
+    for state in draft.states.values():
+        state._draft = draft
+    stage._draft = draft
 
 
 def labelled(values: Any, names: Any) -> pd.Series:

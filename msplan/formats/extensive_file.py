@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from msplan.core.extensive_form import ExtensiveForm, Graft
+from msplan.core.extensive_form import ExtensiveForm
 from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
-from msplan.lowering.stage import LoweredStage, lower
+from msplan.lowering.stage import LoweredStage
 from msplan.lowering.variants import at_state
 from msplan.methods import extensive
 from msplan.model.definition import ModelDefinition
-from msplan.model.model import Model, define
 from msplan.solvers.highs.files import write_lp
 
 
@@ -27,7 +26,7 @@ def write_extensive(model: LoweredModel, path: Path) -> None:
     form = ExtensiveForm(LoweredModel(tagged))
     (node, outcomes, _), *others = form.branches(ROOT)
     if others or len(outcomes) > 1:
-        stage, state = _below_a_root(form), model.initial[:0]
+        stage, state = form.lowered(ROOT), model.initial[:0]
     else:
         stage, state = form.lowered(node), model.initial[model.links[ROOT].picks[node]]
     program = at_state(stage.program, state, stage.table[0])
@@ -59,19 +58,3 @@ def _column_names(stage: LoweredStage, names: list[str]) -> list[str]:
             columns[column] = f"{names[int(tag)]}.{copies[int(tag)]}"
             copies[int(tag)] += 1
     return columns
-
-
-def _below_a_root(form: ExtensiveForm) -> LoweredStage:
-    """A first stage with several outcomes has a copy for each, so one more stage holds them."""
-    model, holder = form.model, Model(1)
-    initial = model.initial
-    holder.stages[0].variable("initial", len(initial), lower=initial, upper=initial)
-    root = define(holder).stages[0]
-    graft, branches = Graft(root), form.branches(ROOT)
-    symbols, picks = root.variables[0].indices, model.links[ROOT].picks
-    costs = [
-        graft.add(form.lowered(node).definition, symbols[picks[node]], outcomes)
-        for node, outcomes, _ in branches
-    ]
-    probabilities = np.concatenate([p for _, _, p in branches])
-    return lower(graft.finish(graft.risk_of(graft.stack(costs), probabilities, root.risk)))

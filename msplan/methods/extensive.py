@@ -48,10 +48,11 @@ def refusal(model: LoweredModel, options: ExtensiveOptions) -> str | None:
 
 def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> Result:
     """`start` is a guess at the first stage's variables, for a local solver."""
-    work = partial(_solve, job, start)
+    form = ExtensiveForm(job.model)
+    is_convex, work = form.is_convex, partial(_solve, job, form, start)
     result = interruptible(work) if _symbols(job.model.definition) >= _LONG_SYMBOLS else work()
     limit = job.monitor.record(lambda: result, bound=result.bound, objective=result.objective)
-    if job.model.doubt is None and result.objective is not None:
+    if is_convex and result.objective is not None:
         gap = np.inf if result.bound is None else relative_gap(result.bound, result.objective)
         if gap > (job.gap or 0.0) + SIGNIFICANT:
             result.status = limit if limit in ("time_limit", "interrupted") else "stalled"
@@ -60,10 +61,10 @@ def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> R
     return result
 
 
-def _solve(job: Job, start: Floats | None) -> Result:
-    model, form = job.model, ExtensiveForm(job.model)
+def _solve(job: Job, form: ExtensiveForm, start: Floats | None) -> Result:
+    model = job.model
     objective = bound = 0.0
-    result = Result("optimal" if model.doubt is None else "local")
+    result = Result("optimal" if form.is_convex else "local")
     for node, _, probabilities in form.branches(ROOT):
         stage = form.lowered(node)
         initial = model.initial[model.links[ROOT].picks[node]]
@@ -82,12 +83,12 @@ def _solve(job: Job, start: Floats | None) -> Result:
             raise _error(Failure(stage, solutions.status[at], outcome, initial))
         objective += float(probabilities @ solutions.objective)
         bound += float(probabilities @ solutions.bound)
-        if model.doubt is not None or stage.program.nonlinear is not None:
+        if not form.is_convex or stage.program.nonlinear is not None:
             _note_residuals(result, stage, solutions)
     if len(model.graph.root) == len(probabilities) == 1:
         decision = solutions.primal[0, stage.column_of[symbols]]
         result.decision = np.where(stage.definition.integer[symbols], decision.round(), decision)
-    if model.doubt is not None:
+    if not form.is_convex:
         result.notes.append(ANOTHER_START)
     elif bound > -np.inf:
         result.bound = min(bound, objective)

@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.core.extensive_form import ExtensiveForm, Graft
+from msplan.core.extensive_form import ExtensiveForm
 from msplan.core.failures import Failure
 from msplan.core.method import Result
 from msplan.core.sample_paths import ENDED, UNLISTED, Paths
 from msplan.core.statistics import mean_interval
 from msplan.errors import InfeasibleError, InputError
-from msplan.lowering.local import for_local_solver
 from msplan.lowering.model import ROOT, LoweredModel
-from msplan.lowering.stage import lower
 from msplan.model.definition import Random
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
@@ -110,20 +108,14 @@ class _MeanFuture(ExtensiveForm):
 
 def _foreseen(model: LoweredModel, paths: Paths, solver: str) -> Floats:
     """Each path's least cost, with all its outcomes known at the start."""
-    costs = np.empty(paths.count)
+    costs, form = np.empty(paths.count), ExtensiveForm(model)
     routes, route_of = np.unique(paths.nodes.T, axis=0, return_inverse=True)
     for number, route in enumerate(routes):
         at, nodes = np.flatnonzero(route_of.ravel() == number), route[route != ENDED].tolist()
         outcomes = np.hstack([_outcomes(model, paths, d, n, at) for d, n in enumerate(nodes)])
-        merged = model.definition.stages[nodes[-1]]
-        for node, child in zip(nodes[-2::-1], nodes[:0:-1], strict=True):
-            graft, link = Graft(model.definition.stages[node]), model.links[node]
-            later = graft.add(merged, link.symbols[link.picks[child]], None)
-            merged = graft.finish(model.definition.discount * later)
         even, width = np.full(len(at), 1 / len(at)), outcomes.shape[1]
         whole_path = Random("path", (width,), (None,), 0, "", outcomes, even, False, None)
-        stage = lower(replace(merged, randoms=(whole_path,)), model.incoming_ranges[nodes[0]])
-        stage = stage if model.doubt is None else for_local_solver(stage)
+        stage = form.lower(replace(form.along(nodes), randoms=(whole_path,)), nodes[0])
         initial = model.initial[model.links[ROOT].picks[nodes[0]]]
         solutions = StageSolver(stage.program, stage.table, solver=solver).solve_all(initial)
         for row in np.flatnonzero(solutions.status)[:1]:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from msplan.errors import InputError, warn
 from msplan.files import plain_name
+from msplan.formats.building import write_like
 from msplan.formats.smps.core import read_core
 from msplan.formats.smps.periods import Periods, read_periods
 from msplan.formats.smps.places import Place, Places
@@ -12,6 +13,7 @@ from msplan.formats.smps.stoch import Stoch, read_stoch
 from msplan.formats.smps.uncertainty import Uncertainty
 from msplan.formats.suffixes import SMPS
 from msplan.model.model import Model
+from msplan.model.stage import Stage
 
 
 def read_smps(
@@ -27,12 +29,14 @@ def read_smps(
     uncertainty = Uncertainty(stoch, places, samples)
     stairs = Staircase(places, _random_places(stoch))
     model = Model(uncertainty.graph, bound=bound)
-    writers: dict[int, PeriodWriter] = {}
+    written: dict[int, Stage] = {}  # A period's stages differ only in their outcomes.
     for node, stage in enumerate(model.stages):
         random, values = uncertainty.declare(stage, node)
-        if stage.t not in writers:
-            writers[stage.t] = PeriodWriter(stairs, stage.t, random)
-        writers[stage.t].write(stage, values)
+        if stage.t in written:
+            write_like(stage, written[stage.t])
+        else:
+            PeriodWriter(stairs, stage.t, random).write(stage, values)
+            written[stage.t] = stage
     return model
 
 

@@ -151,8 +151,7 @@ class _PeriodRows:
 
 
 class PeriodWriter:
-    """Writes the stages of period `t`. They differ only in the outcomes of the random `places`,
-    so all else is worked out once."""
+    """Writes a stage of period `t`, whose numbers at `places` are random."""
 
     def __init__(self, stairs: Staircase, t: int, places: list[Place]) -> None:
         self._stairs = stairs
@@ -176,7 +175,8 @@ class PeriodWriter:
             if len(chosen := np.flatnonzero(~self._is_ranged & (stairs.senses[rows] == letter)))
         ]
         objective = stairs.core.objective
-        cost = sparse.csr_array([stairs.cost * (stairs.periods.of_column == t)])
+        own = known[(stairs.periods.of_column[known] == t) & (stairs.cost[known] != 0)]
+        cost = sparse.csr_array((stairs.cost[own], own, [0, len(own)]), (1, len(stairs.cost)))
         self._cost = _PeriodRows(cost, np.array([objective]), places, known)
         # MPS gives the constant with its sign changed.
         self._constant = -stairs.rhs[objective] if t == 0 and objective >= 0 else 0.0
