@@ -5,6 +5,7 @@ result is lowered and solved like any other stage. The node's own symbols and co
 first, where they were.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -14,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from msplan import deadline
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Bools, Floats, Ints
 from msplan.lowering.local import for_local_solver
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import LoweredStage, lower
@@ -44,6 +45,34 @@ class _Copies(NamedTuple):
     weight: Floats
     sources: Ints  # For each incoming symbol below the top, the parent's on the whole tape.
     outcomes: Floats | None  # For each random symbol below the top. None keeps them random.
+
+
+class _Runs(NamedTuple):
+    """Runs of an array's entries, one for each branch."""
+
+    values: np.ndarray
+    starts: Ints
+    lengths: Ints
+
+    @classmethod
+    def of(cls, parts: Sequence[np.ndarray], lengths: Ints, repeats: Any = 1) -> "_Runs":
+        starts = lengths.cumsum() - lengths
+        return cls(np.concatenate(parts, None), starts.repeat(repeats), lengths.repeat(repeats))
+
+    def take(self, runs: Ints) -> np.ndarray:
+        return self.values[_ranges(self.starts[runs], self.lengths[runs])]
+
+
+class _Branches(NamedTuple):
+    """Each outcome of each arc of the graph. Those of a node are `count` from `first` on."""
+
+    first: Ints
+    count: Ints
+    is_averse: Bools  # Of each node: it weighs its branches by other than their mean.
+    child: Ints
+    probability: Floats
+    sources: _Runs
+    outcomes: _Runs
 
 
 class _Stages(WholeTape):
@@ -116,59 +145,40 @@ class ExtensiveForm:
         return whole.first_symbol[:-1][node] + symbols[link.picks[child]]
 
     @cached_property
-    def _every_branch(self) -> tuple[Ints, Ints, Floats, "_Runs", "_Runs"]:
-        """For each arc and outcome: the node, child, probability, sources and randoms' values."""
-        nodes = [*self.model.definition.reachable, ROOT]
+    def _branches(self) -> _Branches:
+        stages, nodes = self._whole.stages, [*self.model.definition.reachable, ROOT]
         arcs = [(node, *branch) for node in nodes for branch in self.branches(node)]
         parents, children, outcomes, probabilities = zip(*arcs, strict=True)
-        counts = list(map(len, probabilities))
+        heights, widths = np.transpose([table.shape for table in outcomes])
+        count = np.bincount(np.repeat(parents, heights) % len(stages))
         sources = list(map(self._sources, parents, children))
-        return (
-            np.repeat(parents, counts),
-            np.repeat(children, counts),
+        return _Branches(
+            count.cumsum() - count,
+            count,
+            (count > 1) & [not _is_mean(stage.risk) for stage in stages],
+            np.repeat(children, heights),
             np.concatenate(probabilities),
-            _Runs(np.concatenate(sources), list(map(len, sources))).repeat(counts),
-            _Runs(
-                np.concatenate(outcomes, axis=None),
-                np.repeat([table.shape[1] for table in outcomes], counts),
-            ),
+            _Runs.of(sources, np.array(list(map(len, sources))), heights),
+            _Runs.of(outcomes, widths.repeat(heights)),
         )
 
     def _below(self, top: int) -> _Copies:
-        parents, children, probabilities, sources, outcomes = self._every_branch
-        stages = self._whole.stages
-        of_node = _Runs(np.arange(len(parents)), np.bincount(parents % len(stages)))
-        is_averse = (of_node.lengths > 1) & [not _is_mean(stage.risk) for stage in stages]
+        first, count, is_averse, child, probability, sources, outcomes = self._branches
         node, owner, weight = np.array([top]), np.zeros(1, np.int64), np.ones(1)
-        levels, count = [(node, owner - 1, owner, weight, owner[:0])], 1
-        while len(branch := of_node.take(node)):
+        levels, listed = [(node, owner - 1, owner, weight, owner[:0])], 1
+        while len(branch := _ranges(first[node], count[node])):
             deadline.check()
-            above = np.arange(len(node)).repeat(of_node.lengths[node])
-            parent, is_read = count - len(node) + above, is_averse[node][above]
-            weight = (weight * self._discounts[node])[above] * probabilities[branch]
-            owner = np.where(is_read, count + np.arange(len(branch)), owner[above])
-            node, weight[is_read], count = children[branch], 1.0, count + len(branch)
+            above = np.arange(len(node)).repeat(count[node])
+            parent, is_read = listed - len(node) + above, is_averse[node][above]
+            weight = (weight * self._discounts[node])[above] * probability[branch]
+            owner = np.where(is_read, listed + np.arange(len(branch)), owner[above])
+            node, weight[is_read], listed = child[branch], 1.0, listed + len(branch)
             levels.append((node, parent, owner, weight, branch))
         node, parent, owner, weight, branch = map(np.concatenate, zip(*levels, strict=True))
-        given = np.append(1.0, probabilities[branch])
+        given = np.append(1.0, probability[branch])
         return _Copies(
             node, parent, given, owner, weight, sources.take(branch), outcomes.take(branch)
         )
-
-
-class _Runs:
-    """An array cut into runs of the given lengths."""
-
-    def __init__(self, values: np.ndarray, lengths: Any) -> None:
-        self.values, self.lengths = values, np.asarray(lengths)
-        self.starts = self.lengths.cumsum() - self.lengths
-
-    def repeat(self, counts: list[int]) -> "_Runs":
-        self.starts, self.lengths = self.starts.repeat(counts), self.lengths.repeat(counts)
-        return self
-
-    def take(self, runs: Ints) -> np.ndarray:
-        return self.values[_ranges(self.starts[runs], self.lengths[runs])]
 
 
 def _ranges(starts: Ints, lengths: Ints) -> Ints:

@@ -242,3 +242,23 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, part, old, new, told):
     text = {"body": INDEP, "core": CORE, "time": TIME}[part].replace(old, new)
     with pytest.raises(ms.InputError, match=told):
         ms.read_model(write_smps(tmp_path, **{part: text}))
+
+
+def test_the_nodes_of_a_period_can_be_changed_apart(tmp_path):
+    """They share what is built, but not their outcomes, titles or later additions."""
+    core = ["NAME T", "ROWS", " N OBJ", " E R0", " E R1", " E R2", "COLUMNS"]
+    core += [" X0 R0 1 R1 -1", " X1 R1 1 R2 -1", " X2 R2 1 OBJ 1", "ENDATA\n"]
+    time = ["TIME T", "PERIODS", *(f" X{t} R{t} P{t}" for t in range(3)), "ENDATA\n"]
+    stoch = ["STOCH T", "SCENARIOS DISCRETE", " SC A ROOT 0.25 P1", " RHS R1 1", " RHS R2 2"]
+    stoch += [" SC B ROOT 0.75 P1", " RHS R1 3", " RHS R2 4", "ENDATA\n"]
+    for suffix, lines in (("cor", core), ("tim", time), ("sto", stoch)):
+        (tmp_path / f"t.{suffix}").write_text("\n".join(lines))
+    model = ms.read_model(tmp_path / "t.sto")
+    assert ms.train(model, "extensive").bound == pytest.approx(0.25 * 3 + 0.75 * 7)
+    first, second = (stage for stage in model.stages if stage.t == 1)
+    before = repr(first)
+    second.constrain(second.state("extra", upper=0).outgoing >= 1)
+    assert repr(first) == before
+    with pytest.raises(ms.InfeasibleError):
+        ms.train(model, "extensive")
+    assert "regime 1" in define(model).stages[2].title

@@ -176,3 +176,16 @@ def test_a_linear_tree_is_lowered_only_as_a_whole():
     form.lowered(0)
     assert form.is_convex
     assert "stages" not in vars(model)
+
+
+def test_foresight_keeps_random_bounds_and_the_discount():
+    model = ms.Model(3, discount=DISCOUNT)
+    for stage in model.stages:
+        stock = stage.state("stock", initial=0, lower=0)
+        least = stage.random("least", [0, 2]) if stage.t == 2 else 0
+        most = stage.random("most", [1, 3]) if stage.t == 1 else 5
+        use, buy = stage.variable("use", lower=least), stage.variable("buy", lower=0, upper=most)
+        stage.constrain(stock.outgoing == stock.incoming + buy - use)
+        stage.minimize([2, 1, 10][stage.t] * buy)
+    found = ms.information(ms.train(model, method="extensive"), exact=True)
+    assert found.foresight == pytest.approx(((2 + DISCOUNT) + 2 * DISCOUNT) / 4)

@@ -12,6 +12,7 @@ from msplan.errors import InputError
 from msplan.formats.building import COMPARISONS, constrain, labelled, products, scattered
 from msplan.formats.smps.places import Place, Places
 from msplan.model.expression import Expression
+from msplan.model.forms import Forms
 from msplan.model.functions import concatenate, maximum, minimum
 from msplan.model.stage import Stage
 from msplan.validation import check_node_count
@@ -123,9 +124,7 @@ class Staircase:
 class _PeriodRows:
     """Some rows of one period, as a matrix over its columns, its randoms and their products."""
 
-    def __init__(
-        self, block: sparse.csr_array, rows: Ints, places: list[Place], known: Ints
-    ) -> None:
+    def __init__(self, block: Forms, rows: Ints, places: list[Place], known: Ints) -> None:
         """`block` has the core's numbers in `rows`. `known` lists the period's columns."""
         position = {row: at for at, row in enumerate(rows.tolist())}
         own = [(at, place) for at, place in enumerate(places) if place.row in position]
@@ -137,9 +136,10 @@ class _PeriodRows:
         added += [(position[p.row], width + k, 1) for k, (_, p) in enumerate(entries)]
         at, terms, signs = np.array(added, int).reshape(-1, 3).T
         shape = len(rows), width + len(entries)
-        columns = np.searchsorted(known, block.indices)
-        self._matrix = sparse.csr_array((block.data, columns, block.indptr), shape)
-        self._matrix += sparse.csr_array((signs, (at, terms)), shape)
+        at = np.append(np.arange(len(rows)).repeat(block.lengths), at)
+        terms = np.append(np.searchsorted(known, block.symbols), terms)
+        self._matrix = sparse.csr_array((np.append(block.coefficients, signs), (at, terms)), shape)
+        self._matrix.eliminate_zeros()
         self._first_random = len(known)
 
     def of(self, symbols: Expression) -> Expression:
@@ -167,7 +167,7 @@ class PeriodWriter:
         self._known = known = np.sort(columns)
         self._order = np.append(np.argsort(columns), len(columns) + np.arange(len(places)))
         self._rows = rows = stairs.rows_in[t]
-        self._left = _PeriodRows(stairs.matrix[rows], rows, places, known)
+        self._left = _PeriodRows(Forms.of_matrix(stairs.matrix).take(rows), rows, places, known)
         self._is_ranged = ~np.isnan(stairs.ranges[rows])
         self._plain = [
             (chosen, labelled(stairs.rhs[rows[chosen]], stairs.row_names[rows[chosen]]), *kind)
@@ -176,7 +176,7 @@ class PeriodWriter:
         ]
         objective = stairs.core.objective
         own = known[(stairs.periods.of_column[known] == t) & (stairs.cost[known] != 0)]
-        cost = sparse.csr_array((stairs.cost[own], own, [0, len(own)]), (1, len(stairs.cost)))
+        cost = Forms(np.array([0, len(own)]), own, stairs.cost[own])
         self._cost = _PeriodRows(cost, np.array([objective]), places, known)
         # MPS gives the constant with its sign changed.
         self._constant = -stairs.rhs[objective] if t == 0 and objective >= 0 else 0.0
