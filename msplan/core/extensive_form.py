@@ -64,10 +64,10 @@ class _Runs(NamedTuple):
 
 
 class _Branches(NamedTuple):
-    """Each outcome of each arc of the graph. Those of a node are `count` from `first` on."""
+    """Each outcome of each arc of the graph. Those of a node are `number` from `first` on."""
 
     first: Ints
-    count: Ints
+    number: Ints
     is_averse: Bools  # Of each node: it weighs its branches by other than their mean.
     child: Ints
     probability: Floats
@@ -308,7 +308,7 @@ def _values(
     ends = np.cumsum([first, len(averse), len(over), len(under), len(curved)])
     level, excess, shortfall, exponential = (np.arange(*span) for span in pairwise(ends))
     price = discounts[copies.node[parent]] * chance
-    terms = [  # The copy, the symbol and the coefficient.
+    terms: list[tuple] = [  # The copy, the symbol and the coefficient.
         (every.repeat(costs.lengths), costs.symbols, costs.coefficients),
         (averse, level, discounts[copies.node[averse]]),
         (parent[over], excess, (price * above)[over]),

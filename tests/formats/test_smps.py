@@ -244,6 +244,7 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, part, old, new, told):
         ms.read_model(write_smps(tmp_path, **{part: text}))
 
 
+@pytest.mark.filterwarnings("ignore:.*not carried on")
 def test_the_nodes_of_a_period_can_be_changed_apart(tmp_path):
     """They share what is built, but not their outcomes, titles or later additions."""
     core = ["NAME T", "ROWS", " N OBJ", " E R0", " E R1", " E R2", "COLUMNS"]
