@@ -97,7 +97,7 @@ def _input_ranges(
     low, high = stage.lower.copy(), stage.upper.copy()
     low[ONE] = high[ONE] = 1.0
     for random in stage.randoms:
-        if not random.is_sampled:
+        if not (random.is_sampled or random.sampler):
             low[random.span], high[random.span] = random.values.min(0), random.values.max(0)
     for block in stage.incoming:
         received = [block.initial] if is_first else []

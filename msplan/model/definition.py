@@ -1,14 +1,17 @@
 """A finished model as plain data: what the methods read, and what a run folder holds."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from msplan.arrays import Bools, Floats, Ints
+from msplan.model.calendar import label_beyond
 from msplan.model.labels import Axes, Shape, element_labels
 from msplan.model.risk import Expectation, Measure
 from msplan.model.tape import Tape
@@ -60,12 +63,15 @@ class Incoming(Block):
 
 @dataclass(frozen=True, eq=False)
 class Random(Block):
-    """`values` has one flat outcome a row. A sampled random's are its training sample."""
+    """`values` has one flat outcome a row. A sampled random's are its training sample.
+
+    Listed outcomes have a `sampler` if they stand for a distribution, as an autoregression's do.
+    """
 
     values: Floats
     probabilities: Floats
     is_sampled: bool
-    sampler: Sampler | None  # None if listed, and if a saved run lacks the user's function.
+    sampler: Sampler | None  # A saved run lacks the user's own function.
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,12 +192,11 @@ class StageDefinition:
 
     @property
     def is_sampled(self) -> bool:
-        return any(random.is_sampled for random in self.randoms)
+        return any(random.is_sampled or random.sampler for random in self.randoms)
 
     @property
     def can_draw_fresh(self) -> bool:
-        sampled = [random for random in self.randoms if random.is_sampled]
-        return bool(sampled) and all(random.sampler for random in sampled)
+        return self.is_sampled and all(one.sampler for one in self.randoms if one.is_sampled)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Rows as in `outcomes`: fresh ones if `can_draw_fresh`, and otherwise from among those."""
@@ -213,7 +218,8 @@ class StageDefinition:
 class ModelDefinition:
     """`sign` is -1 if the user maximises: `sign` x a cost here is the value in the user's sense.
 
-    `bound` is the user's floor under every cost-to-go, as a cost.
+    `bound` is the user's floor under every cost-to-go, as a cost. `unit_names` has the unit of each
+    variable, state and random that was given one.
     """
 
     graph: Graph
@@ -221,6 +227,17 @@ class ModelDefinition:
     discount: float
     sign: int
     bound: float | None
+    calendar: pd.Index | None = None
+    currency: str | None = None
+    unit_names: Mapping[str, str] = field(default_factory=dict)
+
+    def stage_label(self, t: int) -> Hashable:
+        """The calendar's date or name for stage `t`, or None if it has none."""
+        if self.calendar is None:
+            return None
+        if t < len(self.calendar):
+            return self.calendar[t]
+        return label_beyond(self.calendar, self.graph, t)
 
     @cached_property
     def reachable(self) -> list[int]:

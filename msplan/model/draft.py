@@ -11,6 +11,7 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.errors import mistake, user_line
+from msplan.model.calendar import read_unit
 from msplan.model.definition import (
     Block,
     Constraint,
@@ -32,7 +33,7 @@ from msplan.model.risk import Measure
 from msplan.model.sharing import SharedParts, array_key
 from msplan.model.tape import Op, Tape
 from msplan.random_streams import Stream, generator
-from msplan.scenarios.outcomes import Outcomes, as_sampler, check_outcome_count, listed
+from msplan.scenarios.outcomes import Outcomes, Sampler, as_sampler, check_outcome_count, listed
 from msplan.validation import whole_number
 
 DEFAULT_SAMPLES = 100
@@ -99,6 +100,18 @@ class Draft:
                 "Choose another name, or declare them all at once as an array."
             )
         self._lines[self._shared.same((kind, name))] = self._shared.same(user_line())
+
+    @property
+    def unit_names(self) -> dict[str, str]:
+        """Of the whole model: a name has one unit in all stages."""
+        return self._shared.unit_names
+
+    def set_unit(self, name: str, unit: Any) -> None:
+        if read_unit(unit, "unit", "MWh") and self.unit_names.setdefault(name, unit) != unit:
+            raise mistake(
+                f"{name!r} is in {unit} here, but in {self.unit_names[name]} in another stage. "
+                "Units are not converted, so give it one unit, or use two names."
+            )
 
     def layout(self, name: str, shape: Shape, axes: Axes) -> Block:
         return self._shared.block(Block, name, shape, axes, 0, self._lines["symbol", name])
@@ -198,18 +211,21 @@ class Draft:
 
     def add_random(self, name: str, outcomes: Any, probabilities: Any, samples: Any) -> Expression:
         sampler = as_sampler(name, outcomes)
+        is_sampled = sampler is not None
         if sampler is None:
             if samples is not None:
                 raise mistake(f"{name!r} lists its outcomes, so it takes no samples=.")
             source: Any = self._listed(name, outcomes, probabilities)
             values, probabilities = source.values.reshape(len(source), -1), source.probabilities
+            if source.distribution is not None:
+                sampler = Sampler(name, source.shape, source.labels, source.distribution)
         else:
             if probabilities is not None:
                 raise mistake(f"{name!r} is sampled, so it takes samples= and no probabilities.")
             self._agree_on_samples(samples)
             source, values, probabilities = sampler, np.empty((0, 0)), np.empty(0)
         axes = tuple(labels and Labels(labels) for labels in source.labels)
-        layout, is_sampled = self.layout(name, source.shape, axes), sampler is not None
+        layout = self.layout(name, source.shape, axes)
         block, random = self._add_inputs(
             Op.RANDOM, layout, Random, values, probabilities, is_sampled, sampler
         )
@@ -301,7 +317,7 @@ class Draft:
         )
 
     def _with_sample(self, random: Random, seed: tuple[int, ...]) -> Random:
-        if random.sampler is None:
+        if random.sampler is None or not random.is_sampled:
             return random
         count = self._samples or DEFAULT_SAMPLES
         rng = generator(seed[0], Stream.TRAINING_SAMPLE, seed[1], zlib.crc32(random.name.encode()))

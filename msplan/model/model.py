@@ -7,6 +7,7 @@ from typing import Any
 
 from msplan.errors import InputError, mistake
 from msplan.model import risk as measures
+from msplan.model.calendar import read_calendar, read_unit
 from msplan.model.curves import with_curve_rows
 from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
@@ -23,6 +24,9 @@ class Model:
 
     A future value is `discount` x `risk` of what follows. `bound` limits every cost-to-go, from
     below, or from above when maximising. It is needed only where none can be derived.
+
+    `calendar` has a date or a name for each stage, and `currency` is a text such as "EUR". They
+    label tables and the report, and change no number.
     """
 
     def __init__(
@@ -32,6 +36,8 @@ class Model:
         discount: float = 1.0,
         risk: measures.Measure | None = None,
         bound: float | None = None,
+        calendar: Any = None,
+        currency: str | None = None,
     ) -> None:
         if hasattr(graph, "edges"):
             graph = Graph.from_networkx(graph)
@@ -39,6 +45,8 @@ class Model:
         self.discount = discount
         self.risk = risk
         self.bound = bound
+        self.calendar = read_calendar(calendar, self.graph)
+        self.currency = currency
         _check_settings(self)
         per_time = Counter(node.t for node in self.graph.nodes)
         shared = SharedParts()
@@ -75,6 +83,7 @@ def _check_settings(model: Model) -> None:
     if bound is not None and not (isinstance(bound, Real) and math.isfinite(bound)):
         raise mistake(f"bound must be a finite number or None, not {bound!r}.")
     measures.checked(model.risk)
+    read_unit(model.currency, "currency", "EUR")
 
 
 def define(model: Any, seed: int = 0) -> ModelDefinition:
@@ -114,6 +123,9 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
         discount=float(model.discount),
         sign=sign,
         bound=None if model.bound is None else sign * float(model.bound),
+        calendar=read_calendar(model.calendar, model.graph),
+        currency=model.currency,
+        unit_names=dict(drafts[0].unit_names),
     )
 
 

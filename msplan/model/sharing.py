@@ -23,10 +23,11 @@ _MOST_KEY_BYTES = 2**16  # A larger array goes by its digest, so that it is not 
 
 
 class SharedParts:
-    """A store of immutable parts, by their content."""
+    """A store of immutable parts, by their content, and of the unit that each name has."""
 
     def __init__(self) -> None:
         self._parts: dict[Hashable, Any] = {}
+        self.unit_names: dict[str, str] = {}
 
     def get(self, key: Hashable, make: Callable[..., T], *arguments: Any) -> T:
         """What `make(*arguments)` gave when it was first asked for with this key."""

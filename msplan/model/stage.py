@@ -50,12 +50,14 @@ class Stage:
         upper: Any = np.inf,
         integer: Any = False,
         start: Any = None,
+        unit: str | None = None,
     ) -> Expression:
         """A decision. `shape` is an axis or a tuple of axes; an axis is a length or its labels.
 
-        Bounds may hold randoms. `start` is where a local method begins.
+        Bounds may hold randoms. `start` is where a local method begins. `unit` is for display.
         """
         self._draft.claim(name)
+        self._draft.set_unit(name, unit)
         layout = self._draft.layout(name, *read_shape(name, shape))
         bounds, limits = self._draft.read_bounds(layout, lower, upper, integer, start)
         return self._draft.add_variable(layout, bounds, limits, is_state=False)
@@ -70,6 +72,7 @@ class Stage:
         upper: Any = np.inf,
         integer: Any = False,
         start: Any = None,
+        unit: str | None = None,
     ) -> State:
         """A value that passes between stages. Bounds, `integer` and `start` are `.outgoing`'s.
 
@@ -77,6 +80,7 @@ class Stage:
         """
         draft = self._draft
         draft.claim(name)
+        draft.set_unit(name, unit)
         layout = draft.layout(name, *read_shape(name, shape))
         bounds, limits = draft.read_bounds(layout, lower, upper, integer, start)
         given = None if initial is None else draft.numbers(layout, "initial", initial, finite=True)
@@ -86,7 +90,13 @@ class Stage:
         return state
 
     def random(
-        self, name: str, outcomes: Any, probabilities: Any = None, *, samples: int | None = None
+        self,
+        name: str,
+        outcomes: Any,
+        probabilities: Any = None,
+        *,
+        samples: int | None = None,
+        unit: str | None = None,
     ) -> Expression:
         """Data that is seen before the stage decides.
 
@@ -94,6 +104,7 @@ class Stage:
         Listed randoms combine as independent. The sampled ones share `samples` rows.
         """
         self._draft.claim(name)
+        self._draft.set_unit(name, unit)
         return self._draft.add_random(name, outcomes, probabilities, samples)
 
     def constrain(self, comparison: Relation | Iterable[Relation], name: str | None = None) -> None:

@@ -14,13 +14,15 @@ from msplan.model.forms import ONE
 from msplan.model.tape import reads
 from msplan.runs.labels import encode_label
 from msplan.runs.measures import trace
+from msplan.runs.parts import PARTS, distinct
 from msplan.tolerances import ROUNDING
 
 Differences = Iterator[str]
 
 
 def model_difference(saved: ModelDefinition, now: ModelDefinition) -> str | None:
-    """The first difference, as a clause, or None. Source lines and nodes' data do not count."""
+    """The first difference, as a clause, or None. Source lines, nodes' data, the calendar and
+    units do not count."""
     return next(
         chain(_of_settings(saved, now), _of_graph(saved, now), _of_stages(saved, now)), None
     )
@@ -59,6 +61,8 @@ def _of_graph(saved: ModelDefinition, now: ModelDefinition) -> Differences:
     if len(saved.stages) != len(now.stages):
         yield _was("the number of nodes", len(saved.stages), len(now.stages))
     old, new = ([m.graph.root, *(node.children for node in m.graph.nodes)] for m in (saved, now))
+    if old == new:
+        return
     titles = ["the root", *(stage.title for stage in now.stages)]
     for title, before, after in zip(titles, old, new, strict=True):
         if before == after:
@@ -71,10 +75,26 @@ def _of_graph(saved: ModelDefinition, now: ModelDefinition) -> Differences:
 
 
 def _of_stages(saved: ModelDefinition, now: ModelDefinition) -> Differences:
-    for old, new in zip(saved.stages, now.stages, strict=True):
+    for node in sorted(_telling_nodes(saved.stages, now.stages)):
+        old, new = saved.stages[node], now.stages[node]
         for step in (_of_names, _of_inputs, _of_outcomes, _of_risk, _of_rows, _of_expressions):
             for difference in step(old, new):
                 yield f"in {new.title}, {difference}"
+
+
+def _telling_nodes(old: Sequence[StageDefinition], new: Sequence[StageDefinition]) -> set[int]:
+    """If the models agree at these nodes, they agree at all: the first with each pair of
+    structures, and those whose numbers are not exactly the same."""
+    nodes: set[int] = set()
+    for part in PARTS.values():
+        seen = set()
+        for node in distinct(zip(*part.identities(old), *part.identities(new), strict=True))[0]:
+            before, after = old[node], new[node]
+            structures = part.structure(before), part.structure(after)
+            if structures not in seen or part.content(before) != part.content(after):
+                seen.add(structures)
+                nodes.add(node)
+    return nodes
 
 
 def _of_names(old: StageDefinition, new: StageDefinition) -> Differences:

@@ -12,7 +12,8 @@ from typing import Any, Self
 from msplan.errors import InputError, ModelError
 from msplan.files import parse_json
 from msplan.model.definition import ModelDefinition
-from msplan.runs import results, store
+from msplan.runs import migration, results, store
+from msplan.runs.arrays import Unpacker
 from msplan.runs.difference import model_difference
 from msplan.runs.model_reading import decode_model
 from msplan.runs.model_writing import encode_model
@@ -46,12 +47,18 @@ def _load(folder: Path) -> tuple[Run, dict[str, store.Entry]]:
     try:
         manifest, files = store.read(folder)
         model, policy = (parse_json(files[role], folder) for role in ("model.json", "policy.json"))
-        definition = decode_model(model, files["model.npz"])
-        result = results.decode_result(manifest["result"], policy, files["policy.npz"], definition)
+        of_model, of_policy = (
+            Unpacker(files["model.npz"]),
+            Unpacker(files["policy.npz"], copies=True),
+        )
+        if manifest["version"] == 1:
+            model = migration.model_from_format_1(model, of_model)
+            policy = migration.policy_from_format_1(policy, of_policy)
+        definition = decode_model(model, of_model)
+        result = results.decode_result(manifest["result"], policy, of_policy, definition)
         settings, log = results.restored(manifest["settings"]), results.decode_log(files["log.csv"])
-        return Run(definition, str(manifest["method"]), dict(settings), log, result), manifest[
-            "files"
-        ]
+        run = Run(definition, str(manifest["method"]), dict(settings), log, result)
+        return run, manifest["files"]
     except ModelError as error:
         raise store.damaged(folder, str(error).partition(": ")[2].rstrip(".")) from None
     except _MISFITS as error:

@@ -1,4 +1,4 @@
-"""An axis's labels as JSON. A label of a type that is not listed here is kept as its text."""
+"""Labels and calendars as JSON. A label of a type that is not listed here is kept as its text."""
 
 import datetime
 import math
@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from msplan.runs.arrays import Packer, Unpacker
 
 
 def encode_label(label: Any) -> Any:
@@ -77,6 +79,21 @@ def decode_label(content: Any) -> Hashable:
         case {"decimal": str(text)}:
             return Decimal(text)
     raise ValueError(f"{content!r:.60} is not a label")
+
+
+def encode_calendar(calendar: pd.Index | None, arrays: Packer) -> Any:
+    if isinstance(calendar, pd.DatetimeIndex):
+        later = arrays.put(calendar.asi8 - calendar.asi8[0], np.int64)
+        return {"first": encode_label(calendar[0]), "unit": calendar.unit, "later": later}
+    return None if calendar is None else list(map(encode_label, calendar))
+
+
+def decode_calendar(content: Any, arrays: Unpacker) -> pd.Index | None:
+    if isinstance(content, dict):
+        unit, later = content["unit"], arrays.take(content["later"], np.int64, (None,))
+        dates = decode_label(content["first"]) + pd.to_timedelta(later, unit)
+        return pd.DatetimeIndex(dates).as_unit(unit)
+    return content and pd.Index(list(map(decode_label, content)), tupleize_cols=False)
 
 
 def _moment(text: str, zone: str | None) -> Any:

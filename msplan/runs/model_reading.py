@@ -1,7 +1,10 @@
 """A model's definition from what `model_writing` wrote. What does not fit is a `ValueError`."""
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import fields
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -21,93 +24,101 @@ from msplan.model.definition import (
 )
 from msplan.model.labels import Labels
 from msplan.model.tape import Op, Tape
-from msplan.runs.arrays import Unpacker
-from msplan.runs.labels import decode_label
+from msplan.runs.arrays import Unpacker, require
+from msplan.runs.graphs import decode_graph
+from msplan.runs.labels import decode_calendar, decode_label
 from msplan.runs.measures import decode_measure
-from msplan.runs.model_writing import DISCRETE_BLOCKS
+from msplan.runs.model_writing import DISCRETE_BLOCKS, GAUSSIAN_NOISE
+from msplan.runs.parts import distinct
 from msplan.scenarios import distributions
+from msplan.scenarios.autoregression.noise import GaussianNoise
 from msplan.scenarios.discrete_blocks import DiscreteBlocks
-from msplan.scenarios.graph import Graph
 from msplan.scenarios.outcomes import Sampler
+from msplan.tolerances import PROBABILITY_SUM
+
+Fields = dict[str, list[Any]]
 
 
-def decode_model(content: dict[str, Any], npz: bytes) -> ModelDefinition:
-    reader = _Reader(content["tables"], Unpacker(npz))
-    graph = Graph.from_dict(content["graph"])
-    require(len(graph.nodes) == len(content["stages"]), "a stage for each node")
+def decode_model(content: dict[str, Any], arrays: Unpacker) -> ModelDefinition:
+    graph = decode_graph(content["graph"], arrays)
+    require(len(graph.nodes) == len(content["titles"]), "a stage for each node")
     discount, floor = float(content["discount"]), content["cost_floor"]
     require(0 < discount <= 1, "a discount between 0 and 1")
+    calendar = decode_calendar(content["calendar"], arrays)
+    require(calendar is None or len(calendar) > graph.nodes[-1].t, "a date for each stage")
     return ModelDefinition(
         graph=graph,
-        stages=tuple(reader.stage(stage) for stage in content["stages"]),
+        stages=_ModelReader(content["tables"], arrays).stages(content["titles"], content["stages"]),
         discount=discount,
         sign={"minimize": 1, "maximize": -1}[content["sense"]],
         bound=None if floor is None else float(floor),
+        calendar=calendar,
+        currency=None if content["currency"] is None else str(content["currency"]),
+        unit_names={name: str(unit) for name, unit in content["units"].items()},
     )
 
 
-def require(holds: Any, wanted: str) -> None:
-    if not holds:
-        raise ValueError(f"it lacks {wanted}")
+class _ModelReader:
+    """A model's tables. Each decoder takes an entry, and gives its `count` values of each field."""
 
-
-class _Reader:
     def __init__(self, tables: dict[str, list[Any]], arrays: Unpacker) -> None:
-        self._arrays = arrays
+        self._tables, self._arrays = tables, arrays
         self._labels = [Labels(map(decode_label, axis)) for axis in tables.get("labels", ())]
         self._distributions = [_distribution(x, arrays) for x in tables.get("distributions", ())]
-        decoders: dict[str, Any] = {
-            "symbols": self._tape,
+        self._decoders: dict[str, Callable[[Any, int], Fields]] = {
+            "symbols": self._tapes,
             "bounds": self._bounds,
-            "variables": lambda blocks: tuple(map(self._variable, blocks)),
-            "incoming": lambda blocks: tuple(map(self._incoming, blocks)),
-            "randoms": lambda blocks: tuple(map(self._random, blocks)),
-            "cost": lambda cost: (arrays.take_matrix(cost["form"]), str(cost["line"])),
-            "rows": arrays.take_matrix,
-            "row_blocks": self._row_blocks,
-            "risk": decode_measure,
+            "variables": lambda blocks, n: {"variables": [tuple(map(self._variable, blocks))] * n},
+            "incoming": lambda blocks, n: {"incoming": [tuple(map(self._incoming, blocks))] * n},
+            "randoms": self._randoms,
+            "cost": lambda cost, n: {
+                "cost": arrays.take_matrices(cost["form"], n),
+                "cost_line": [str(cost["line"])] * n,
+            },
+            "rows": lambda rows, n: {"rows": arrays.take_matrices(rows, n)},
+            "row_blocks": lambda rows, n: {k: [x] * n for k, x in self._row_blocks(rows).items()},
+            "risk": lambda measure, n: {"risk": [decode_measure(measure)] * n},
         }
-        self._tables = {name: list(map(decode, tables[name])) for name, decode in decoders.items()}
 
-    def stage(self, content: dict[str, Any]) -> StageDefinition:
-        part = {name: table[content[name]] for name, table in self._tables.items()}
-        stage = StageDefinition(
-            title=str(content["title"]),
-            tape=part["symbols"],
-            **part["bounds"],
-            variables=part["variables"],
-            incoming=part["incoming"],
-            randoms=part["randoms"],
-            cost=part["cost"][0],
-            cost_line=part["cost"][1],
-            rows=part["rows"],
-            **part["row_blocks"],
-            risk=part["risk"],
-        )
-        _check_fit(stage)
-        return stage
+    def stages(self, titles: list[str], numbers: dict[str, Any]) -> tuple[StageDefinition, ...]:
+        """Like stages share their parts, as those of a model that was just built do."""
+        count = len(titles)
+        columns: Fields = {"title": list(map(str, titles))}
+        structures = []
+        for name, decode in self._decoders.items():
+            counts = [int(entry["count"]) for entry in self._tables[name]]
+            require(min(counts) > 0 and sum(counts) <= count, "a node for each part of a stage")
+            parts: Fields = defaultdict(list)
+            for entry, size in zip(self._tables[name], counts, strict=True):
+                for field, values in decode(entry["part"], size).items():
+                    parts[field] += values
+            for field, values in parts.items():
+                columns[field] = self._arrays.pick(values, numbers[name], count)
+            if len(counts) > 1:
+                entries = np.repeat(np.arange(len(counts)), counts).tolist()
+                structures.append(self._arrays.pick(entries, numbers[name], count))
+        ordered = (columns.get(one.name, repeat(one.default)) for one in fields(StageDefinition))
+        stages = tuple(map(StageDefinition, *ordered))
+        for node in distinct(zip(*structures, strict=True))[0] or [0]:
+            _check_fit(stages[node])
+        return stages
 
-    def _tape(self, content: dict[str, Any]) -> Tape:
+    def _tapes(self, content: dict[str, Any], count: int) -> Fields:
         ops = self._arrays.take(content["operation"], np.int64, (None,))
-        tape = Tape(
-            ops=ops,
-            arity=self._arrays.take(content["arity"], np.int64, ops.shape),
-            depth=self._arrays.take(content["depth"], np.int64, ops.shape),
-            exponent=self._arrays.take(content["exponent"], float, ops.shape),
-            arguments=self._arrays.take_matrix(content["arguments"]),
-        )
+        arity = self._arrays.take(content["arity"], np.int64, ops.shape)
+        depth = self._arrays.take(content["depth"], np.int64, ops.shape)
+        exponent = self._arrays.take(content["exponent"], float, ops.shape)
+        arguments = self._arrays.take_matrices(content["arguments"], count)
         require(ops[0] == Op.ONE and ops.min() >= 0 and ops.max() <= max(Op), "known operations")
-        require(((tape.arity > 0) == (ops > Op.RANDOM)).all(), "arguments for its functions")
-        require(tape.arguments.shape == (tape.arity.sum(), tape.size), "arguments that fit")
-        return tape
+        require(((arity > 0) == (ops > Op.RANDOM)).all(), "arguments for its functions")
+        require(arguments[0].shape == (arity.sum(), len(ops)), "arguments that fit")
+        return {"tape": [Tape(ops, arity, depth, exponent, matrix) for matrix in arguments]}
 
-    def _bounds(self, content: dict[str, Any]) -> dict[str, Any]:
-        lower = self._arrays.take(content["lower"], float, (None,))
-        return {
-            "lower": lower,
-            "upper": self._arrays.take(content["upper"], float, lower.shape),
-            "integer": self._arrays.take(content["integer"], bool, lower.shape),
-            "start": self._arrays.take(content["start"], float, lower.shape),
+    def _bounds(self, content: dict[str, Any], count: int) -> Fields:
+        integer = self._arrays.take(content["integer"], bool, (None,))
+        return {"integer": [integer] * count} | {
+            name: self._arrays.take_each(content[name], count, integer.shape)
+            for name in ("lower", "upper", "start")
         }
 
     def _variable(self, content: dict[str, Any]) -> Variable:
@@ -118,20 +129,23 @@ class _Reader:
         initial = self._arrays.take_optional(content["initial"], float, (math.prod(layout[1]),))
         return Incoming(*layout, initial=initial)
 
-    def _random(self, content: dict[str, Any]) -> Random:
+    def _randoms(self, blocks: list[dict[str, Any]], count: int) -> Fields:
+        each = [self._random(block, count) for block in blocks]
+        return {"randoms": list(zip(*each, strict=True)) or [()] * count}
+
+    def _random(self, content: dict[str, Any], count: int) -> list[Random]:
         name, shape, axes, *_ = layout = self._layout(content)
-        values = self._arrays.take(content["outcomes"], float, (None, math.prod(shape)))
-        probabilities = self._arrays.take(content["probabilities"], float, (len(values),))
-        require(abs(probabilities.sum() - 1) < 1e-6, "probabilities that sum to 1")
+        values = self._arrays.take_each(content["outcomes"], count, (None, math.prod(shape)))
+        chances = self._arrays.take_each(content["probabilities"], count, (len(values[0]),))
+        sums = np.sum(list({id(one): one for one in chances}.values()), axis=1)
+        require((np.abs(sums - 1) < PROBABILITY_SUM).all(), "probabilities that sum to 1")
         number = content["distribution"]
         source = None if number is None else self._distributions[number]
-        return Random(
-            *layout,
-            values=values,
-            probabilities=probabilities,
-            is_sampled=bool(content["is_sampled"]),
-            sampler=None if source is None else Sampler(name, shape, axes, source),
-        )
+        sampler = None if source is None else Sampler(name, shape, axes, source)
+        firsts, which = distinct(zip(map(id, values), map(id, chances), strict=True))
+        is_sampled = bool(content["is_sampled"])
+        randoms = [Random(*layout, values[at], chances[at], is_sampled, sampler) for at in firsts]
+        return [randoms[number] for number in which]
 
     def _row_blocks(self, content: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -172,6 +186,11 @@ def _distribution(description: dict[str, Any], arrays: Unpacker) -> Any:
             tuple(arrays.take(block, float, (None,)) for block in description["probabilities"]),
             tuple(description["labels"]),
         )
+    if description["family"] == GAUSSIAN_NOISE:
+        covariance = arrays.take(description["covariance"], float, (None, None))
+        is_square = covariance.shape[0] == covariance.shape[1]
+        require(is_square and np.isfinite(covariance).all(), "a covariance for its noise")
+        return GaussianNoise(covariance, bool(description["is_lognormal"]))
     try:
         return distributions.rebuild(description)
     except InputError as error:  # Another scipy may lack the family. The cuts are still good.

@@ -3,7 +3,9 @@
 import csv
 import io
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ import numpy as np
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.method import Result
 from msplan.model.definition import ModelDefinition
-from msplan.runs.arrays import Packer, Unpacker
-from msplan.runs.model_reading import require
+from msplan.runs.arrays import Packer, Unpacker, require
+from msplan.runs.parts import distinct
 
 Log = list[dict[str, float | None]]
 _MOST_BITS = 62
@@ -63,35 +65,43 @@ def _signed(value: float | None, sign: int) -> float | None:
 
 def encode_policy(result: Result) -> tuple[dict[str, Any], bytes]:
     arrays = Packer()
-    users: dict[CostToGo, list[int]] = {}
-    for node, cost_to_go in result.costs_to_go.items():
-        users.setdefault(cost_to_go, []).append(int(node))
+    alike: dict[Hashable, dict[int, CostToGo]] = defaultdict(dict)
+    for node, one in sorted(result.costs_to_go.items()):
+        alike[one.factor.shape, one.parts, one.bits.tobytes()][node] = one
     content = {
         "decision": arrays.put_optional(result.decision, float),
-        "futures": [
-            {
-                "nodes": nodes,
-                "curvature_factor": arrays.put(cost_to_go.factor, float),
-                "floor": plain(cost_to_go.lower_bound),
-                "thetas": int(cost_to_go.parts),
-                "bits": arrays.put(cost_to_go.bits, np.int64),
-                "cut_coefficients": arrays.put(cost_to_go.cuts.coefficients, float),
-                "cut_heights": arrays.put(cost_to_go.cuts.intercepts, float),
-            }
-            for cost_to_go, nodes in users.items()
-        ],
+        "futures": [_encode_costs_to_go(by_node, arrays) for by_node in alike.values()],
         "memory": {name: arrays.put(array) for name, array in result.memory.items()},
     }
     return content, arrays.to_npz()
 
 
+def _encode_costs_to_go(by_node: dict[int, CostToGo], arrays: Packer) -> dict[str, Any]:
+    """Functions of one shape, with their cuts one below another."""
+    functions = list(dict.fromkeys(by_node.values()))
+    first, pools = functions[0], [one.cuts for one in functions]
+    return {
+        "nodes": arrays.put(list(by_node), np.int32),
+        "function": arrays.put(distinct(by_node.values())[1], np.int32),
+        "curvature_factor": arrays.put_each(
+            [one.factor for one in functions] if len(first.factor) else [first.factor]
+        ),
+        "floor": arrays.put([one.lower_bound for one in functions], float),
+        "thetas": int(first.parts),
+        "bits": arrays.put(first.bits, np.int64),
+        "cut_counts": arrays.put([pool.count for pool in pools], np.int64),
+        "cut_coefficients": arrays.put(np.concatenate([p.coefficients for p in pools]), float),
+        "cut_heights": arrays.put(np.concatenate([pool.intercepts for pool in pools]), float),
+    }
+
+
 def decode_result(
-    summary: dict[str, Any], policy: dict[str, Any], npz: bytes, model: ModelDefinition
+    summary: dict[str, Any], policy: dict[str, Any], arrays: Unpacker, model: ModelDefinition
 ) -> Result:
-    arrays, summary, sign = Unpacker(npz, copies=True), restored(summary), model.sign
+    summary, sign = restored(summary), model.sign
     costs_to_go: dict[int, CostToGo] = {}
     for content in policy["futures"]:
-        costs_to_go |= dict.fromkeys(map(int, content["nodes"]), _future(content, arrays))
+        costs_to_go |= _decode_costs_to_go(content, arrays)
     require(all(-1 <= node < len(model.stages) for node in costs_to_go), "a node for each future")
     interval = None
     if summary["interval"] is not None:
@@ -110,18 +120,30 @@ def decode_result(
     )
 
 
-def _future(content: dict[str, Any], arrays: Unpacker) -> CostToGo:
-    factor = arrays.take(content["curvature_factor"], float, (None, None))
+def _decode_costs_to_go(content: dict[str, Any], arrays: Unpacker) -> dict[int, CostToGo]:
+    floors = arrays.take(content["floor"], float, (None,))
+    factors = arrays.take_each(content["curvature_factor"], len(floors), (None, None))
     bits = arrays.take(content["bits"], np.int64, (None, 3))
-    parts = int(content["thetas"])
-    width = factor.shape[1] + int(bits[:, 2].sum()) + parts
-    coefficients = arrays.take(content["cut_coefficients"], float, (None, width))
-    heights = arrays.take(content["cut_heights"], float, (len(coefficients),))
-    spelled = (bits[:, 0] >= 0) & (bits[:, 0] < factor.shape[1]) & (bits[:, 2] <= _MOST_BITS)
+    states, parts = factors[0].shape[1], int(content["thetas"])
+    spelled = (bits[:, 0] >= 0) & (bits[:, 0] < states) & (bits[:, 2] <= _MOST_BITS)
     require(parts > 0 and spelled.all() and (bits[:, 2] >= 0).all(), "cuts that fit their states")
-    cost_to_go = CostToGo(factor, float(restored(content["floor"])), parts, bits)
-    cost_to_go.extend(coefficients, heights)
-    return cost_to_go
+    width = states + int(bits[:, 2].sum()) + parts
+    arrays.spend(len(floors) * width)
+    counts = arrays.take(content["cut_counts"], np.int64, floors.shape)
+    require((counts >= 0).all(), "a count of cuts")
+    ends = list(accumulate(counts.tolist(), initial=0))
+    coefficients = arrays.take(content["cut_coefficients"], float, (ends[-1], width))
+    heights = arrays.take(content["cut_heights"], float, (ends[-1],))
+    has_feasibility_cuts = not coefficients[:, -parts:].any(axis=1).all()
+    functions = []
+    for factor, floor, (start, end) in zip(factors, floors.tolist(), pairwise(ends), strict=True):
+        functions.append(one := CostToGo(factor, floor, parts, bits))
+        # The pool alone is quicker, since it does not look for feasibility cuts.
+        (one if has_feasibility_cuts else one.cuts).extend(
+            coefficients[start:end], heights[start:end]
+        )
+    nodes = arrays.take(content["nodes"], np.int32, (None,)).tolist()
+    return dict(zip(nodes, arrays.pick(functions, content["function"], len(nodes)), strict=True))
 
 
 def encode_log(log: Log) -> bytes:

@@ -19,7 +19,7 @@ from msplan.files import parse_json
 from msplan.validation import read_bytes
 from msplan.version import __version__
 
-FORMAT, VERSION = "msplan run", 1
+FORMAT, VERSION = "msplan run", 2
 MANIFEST = "run.json"
 MAX_PART_BYTES = 4 * 2**30
 _PART = r"(model|policy|log)-[0-9a-f]{16}\.(json|npz|csv)"
@@ -88,7 +88,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
             f"The run in {folder} has format version {version}, from a newer msplan. This one, "
             f"{__version__}, reads up to version {VERSION}. Upgrade msplan to open it."
         )
-    if manifest.pop("sha256", None) != _seal(manifest) or version != VERSION:
+    if manifest.pop("sha256", None) != _seal(manifest) or version not in range(1, VERSION + 1):
         raise damaged(folder, f"{MANIFEST} was edited after it was saved")
     return manifest
 

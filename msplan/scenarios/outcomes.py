@@ -24,13 +24,15 @@ class Outcomes:
     """Outcomes, one a row, that `stage.random` takes as they are.
 
     `labels` has an entry for each axis of an outcome. After a reduction, `distance` is the
-    Wasserstein distance to the outcomes that were reduced.
+    Wasserstein distance to the outcomes that were reduced. If they are a sample of a
+    `distribution`, a simulation draws from that afresh.
     """
 
     values: Floats
     probabilities: Floats
     labels: Labels
     distance: float | None = None
+    distribution: Draw | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,9 +47,9 @@ class Outcomes:
 
 
 def listed(name: str, outcomes: Any, probabilities: Any = None) -> Outcomes:
-    what = f"random {name!r}"
+    what, distribution = f"random {name!r}", None
     if isinstance(outcomes, Outcomes):
-        values, labels = outcomes.values, outcomes.labels
+        values, labels, distribution = outcomes.values, outcomes.labels, outcomes.distribution
         probabilities = outcomes.probabilities if probabilities is None else probabilities
     else:
         if isinstance(outcomes, Mapping | set | str) or not np.iterable(outcomes):
@@ -62,7 +64,8 @@ def listed(name: str, outcomes: Any, probabilities: Any = None) -> Outcomes:
         probabilities = _in_order_of(outcomes, probabilities)
     if not values.size:
         raise mistake(f"{what} has no outcomes. If they come from a table, check the selection.")
-    return Outcomes(values, checked_probabilities(probabilities, len(values), what), labels)
+    probabilities = checked_probabilities(probabilities, len(values), what)
+    return Outcomes(values, probabilities, labels, distribution=distribution)
 
 
 @dataclass(frozen=True, eq=False)

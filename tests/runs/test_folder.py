@@ -95,7 +95,7 @@ def test_a_long_model_stores_its_repeated_parts_once(tmp_path):
             stage.constrain(np.ones((50, 50)) @ stage.variable("x", 50) <= 1)
         save_run(made_up_run(model), tmp_path / str(stages))
         sizes.append(next((tmp_path / str(stages)).glob("model*.npz")).stat().st_size)
-    assert sizes[0] == sizes[1]
+    assert sizes[1] - sizes[0] < 118 * 100  # A stage has 20,000 bytes of coefficients.
 
 
 def test_a_run_is_replaced_only_when_asked_and_other_files_stay(run, tmp_path):
@@ -204,8 +204,8 @@ def test_truncated_edited_and_missing_files_are_named(run, tmp_path, pattern):
 def test_a_newer_format_asks_for_an_upgrade(run, tmp_path):
     save_run(run, tmp_path)
     manifest = tmp_path / "run.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
-    with pytest.raises(ms.InputError, match=r"version 2.*Upgrade"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
+    with pytest.raises(ms.InputError, match=r"version 3.*Upgrade"):
         load_run(tmp_path)
 
 

@@ -11,6 +11,8 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.errors import mistake
 from msplan.scenarios import storage
+from msplan.scenarios.autoregression.noise import GaussianNoise, square_root
+from msplan.scenarios.outcomes import Outcomes
 from msplan.scenarios.paths import PathArray
 from msplan.scenarios.sampling import unit_points
 from msplan.scenarios.values import finite_array, generator, labels_of
@@ -25,7 +27,7 @@ class _StageLike(Protocol):
 
     @property
     def t(self) -> int: ...
-    def state(self, name: str, shape: Any, *, initial: Any, lower: Any) -> Any: ...
+    def state(self, name: str, shape: Any, *, initial: Any, lower: Any, unit: Any) -> Any: ...
     def random(self, name: str, outcomes: Any) -> Any: ...
     def constrain(self, comparison: Any, name: str) -> Any: ...
     def observe(self, name: str, expression: Any, *, through: Any) -> Any: ...
@@ -87,7 +89,7 @@ class PAR:
         for t in range(-warm_up, stages):
             season = (start + t) % self.period
             forecast = self.intercepts[season] + (self.coefficients[season][:, None] * lags).sum(0)
-            noise = self._noise(season, rng.standard_normal(forecast.shape))
+            noise = self._noise(season)(rng, paths)
             value = self._combine(season, forecast, noise)
             if t == 0 and first is not None:
                 value[:] = self._known(first, "first", season)[0]
@@ -106,17 +108,19 @@ class PAR:
         past: Any = None,
         first: Any = None,
         seed: int = 0,
+        unit: str | None = None,
     ) -> Any:
         """Give `stage` this process, and return its value there, labelled by series.
 
         The stage gets the state `name`, the state `name_lags` for older values, and the random
-        `name_noise` with `samples` outcomes. A table of scenarios records `name` itself.
-        `start`, `past` and `first` are as for `simulate`, and the same for every stage.
+        `name_noise` with `samples` outcomes, which a simulation draws afresh. A table of scenarios
+        records `name` itself. `start`, `past` and `first` are as for `simulate`, and the same for
+        every stage.
         """
         season = (whole_number(start, "the first season", 0) + stage.t) % self.period
         initial, labels = self._initial_lags(start, past), list(self.series)
         lower = 0.0 if self.nonnegative else -np.inf
-        value = stage.state(name, labels, initial=initial[0], lower=lower)
+        value = stage.state(name, labels, initial=initial[0], lower=lower, unit=unit)
         forecast = self.intercepts[season] + self.coefficients[season, 0] * value.incoming
 
         # Each series keeps only the lags that some season uses, since states are costly.
@@ -124,7 +128,9 @@ class PAR:
         if older:
             lag, owner = np.array(older).T
             titles = [f"{labels[i]} t-{k}" for k, i in older]
-            lags = stage.state(f"{name}_lags", titles, initial=initial[lag, owner], lower=lower)
+            lags = stage.state(
+                f"{name}_lags", titles, initial=initial[lag, owner], lower=lower, unit=unit
+            )
             owned = np.eye(len(labels))[owner]
             forecast = forecast + (owned.T * self.coefficients[season, lag, owner]) @ lags.incoming
             newest = (lag == 1)[:, None]
@@ -132,7 +138,8 @@ class PAR:
             aged = (owned * newest) @ value.incoming + shifted @ lags.incoming
             stage.constrain(lags.outgoing == aged, name=f"{name}_ageing")
 
-        if first is not None and stage.t == 0:
+        is_known = first is not None and stage.t == 0
+        if is_known:
             outcomes = self._noise_that_gives(
                 self._known(first, "first", season)[0], season, initial
             )
@@ -140,7 +147,11 @@ class PAR:
             outcomes = self._noise_outcomes(
                 season, samples, [whole_number(seed, "seed", 0), stage.t]
             )
-        noise = stage.random(f"{name}_noise", pd.DataFrame(outcomes, columns=labels))
+        even = np.full(len(outcomes), 1 / len(outcomes))
+        distribution = None if is_known else self._noise(season)
+        noise = stage.random(
+            f"{name}_noise", Outcomes(outcomes, even, (self.series,), distribution=distribution)
+        )
         realised = self._combine(season, forecast, noise)
         stage.constrain(value.outgoing == realised, name=f"{name}_process")
         stage.observe(name, realised, through=noise)
@@ -149,10 +160,8 @@ class PAR:
     def _combine(self, season: int, forecast: Any, noise: Any) -> Any:
         return self.floors[season] + forecast * noise if self.nonnegative else forecast + noise
 
-    def _noise(self, season: int, normal: Floats) -> Floats:
-        covariance = self.covariances[season]
-        noise = normal @ _square_root(covariance)
-        return np.exp(noise - covariance.diagonal() / 2) if self.nonnegative else noise
+    def _noise(self, season: int) -> GaussianNoise:
+        return GaussianNoise(self.covariances[season], self.nonnegative)
 
     def _noise_outcomes(self, season: int, samples: int, seed: Any) -> Floats:
         """A Latin hypercube, corrected so that a small sample is neither too wet nor too calm."""
@@ -162,8 +171,8 @@ class PAR:
         normal = ndtri(unit_points(samples, len(self.series), "latin-hypercube", generator(seed)))
         normal -= normal.mean(axis=0)
         if samples > len(self.series):
-            normal = normal @ np.linalg.inv(_square_root(normal.T @ normal / samples))
-        noise = self._noise(season, normal)
+            normal = normal @ np.linalg.inv(square_root(normal.T @ normal / samples))
+        noise = self._noise(season).of_normal(normal)
         return noise / noise.mean(axis=0) if self.nonnegative else noise
 
     def _noise_that_gives(self, value: Floats, season: int, lags: Floats) -> Floats:
@@ -242,8 +251,3 @@ class PAR:
         return (
             f"<PAR({self.orders.max()}) of {', '.join(self.series)}: {self.period} seasons{form}>"
         )
-
-
-def _square_root(covariance: Floats) -> Floats:
-    variances, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(variances.clip(0))) @ axes.T
