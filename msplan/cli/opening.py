@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -35,6 +35,34 @@ def open_runs(
                 raise
             raise InputError(f"{error}{names.similar_run(run)}") from None
     return policies
+
+
+def with_rules(
+    policies: dict[str, Any], rules: Sequence[str], model: str | None = None
+) -> dict[str, Any]:
+    """The policies, and each `FILE:NAME` under its name. A bare name is in the file of `model`."""
+    from msplan.formats.model_source import read_rule
+
+    found = dict(policies)
+    for rule in rules:
+        source, _, name = rule.rpartition(":")
+        if not (name.isidentifier() and (source or model)):
+            raise click.UsageError(f"Write --rule as FILE:NAME, such as dam.py:steady, not {rule}.")
+        found[rule if name in found else name] = read_rule(source or model or "", name)
+    return found
+
+
+def start_of(start: int, state: dict[str, str], regime: str | None) -> dict[str, Any]:
+    """`--start`, `--state` and `--regime` as arguments of `simulate`."""
+    try:
+        values = {name: [float(x) for x in text.split(",")] for name, text in state.items()}
+    except ValueError:
+        raise click.UsageError("Write --state as NAME=30, or NAME=30,12.5 for an array.") from None
+    return {
+        "start": start,
+        "state": {name: x if len(x) > 1 else x[0] for name, x in values.items()} or None,
+        "regime": int(regime) if regime and regime.isdecimal() else regime,
+    }
 
 
 def by_name(policies: dict[Path, "Policy"]) -> dict[str, "Policy"]:

@@ -95,6 +95,24 @@ model_again = together(
     click.option("--model", metavar="MODEL", help="The model again, for its own draw functions."),
     settings,
 )
+other_model = together(
+    click.option(
+        "--model", metavar="MODEL", help="Decide in this model: a finer one, or the same."
+    ),
+    settings,
+)
+rules = click.option(
+    "--rule",
+    "rules",
+    multiple=True,
+    metavar="FILE:NAME",
+    help="Your own function NAME(t, state, outcome) in FILE, as a baseline.",
+)
+starting = together(
+    click.option("--start", type=int, default=0, metavar="T", help="Begin in this stage."),
+    named_values("--state", "state", "The state to begin with. Repeatable."),
+    click.option("--regime", metavar="R", help="The node to begin in. [default: by chance]"),
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 
 

@@ -6,14 +6,15 @@ from typing import Any
 import click
 
 from msplan.cli import options, output
-from msplan.cli.opening import by_name, open_runs
+from msplan.cli.opening import by_name, open_runs, with_rules
 
 
 @click.command()
 @click.argument("runs", nargs=-1, type=options.PATH, metavar="[RUN]...")
-@options.paths("by what a path costs; 1000 for several RUNs")
+@options.paths("by what a path costs; 1000 for several RUNs or a rule")
 @options.seed
 @options.model_again
+@options.rules
 @click.option("--out", type=options.PATH, metavar="FILE", help="[default: RUN/report.html]")
 @options.overwrite
 @output.as_json
@@ -25,6 +26,7 @@ def report(
     seed: int,
     model: str | None,
     settings: dict[str, str],
+    rules: tuple[str, ...],
     out: Path | None,
     overwrite: bool,
     as_json: bool,
@@ -33,7 +35,7 @@ def report(
 
     RUN is by default the latest in runs/. Several RUNs give a comparison, in comparison.html.
     Unless told, a small tree is followed exactly, and a sample is sized by what a path costs.
-    An earlier report is replaced.
+    With --rule, it shows the saving over that baseline. An earlier report is replaced.
     """
     import msplan as ms
     from msplan.report.page import require_room, write_page
@@ -44,8 +46,9 @@ def report(
     runs, policies = tuple(opened), by_name(opened)
     out = out or (runs[0] / "report.html" if len(runs) == 1 else Path("comparison.html"))
     require_room(out, overwrite=overwrite)
-    if len(runs) > 1:
-        name, study = None, study_of(ms.compare(policies, seed=seed, **choice))
+    if len(runs) > 1 or rules:
+        name = None if len(runs) > 1 else next(iter(policies))
+        study = study_of(ms.compare(with_rules(policies, rules, model), seed=seed, **choice))
     else:
         ((name, policy),) = policies.items()
         is_chosen = paths is not None or exact or scenarios is not None

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from msplan.cli import options, output
-from msplan.cli.opening import by_name, open_runs
+from msplan.cli.opening import by_name, open_runs, start_of, with_rules
 from msplan.methods.names import HOMES
 
 _EXIT_CODES = {"interrupted": 130, "infeasible": 3}
@@ -71,7 +71,9 @@ def train(
 @options.seed
 @click.option("--stages", type=int, metavar="N", help="How far to follow an infinite horizon.")
 @click.option("--in-sample", is_flag=True, help="Keep to the training sample: no fresh draws.")
-@options.model_again
+@options.other_model
+@options.rules
+@options.starting
 @click.option("--information", is_flag=True, help="Add the VSS and the EVPI.")
 @options.executor
 @click.option("--out", type=options.PATH, metavar="FOLDER", help="Write the tables as CSV here.")
@@ -85,33 +87,49 @@ def simulate(
     in_sample: bool,
     model: str | None,
     settings: dict[str, str],
+    rules: tuple[str, ...],
     information: bool,
     out: Path | None,
     overwrite: bool,
     as_json: bool,
     **arguments: Any,
 ) -> None:
-    """Follow a trained policy along many paths.
+    """Follow a trained policy, or your own rule, along many paths.
 
-    RUN is by default the latest in runs/.
+    RUN is by default the latest in runs/. A rule decides in --model, or else in RUN's model.
     """
     import msplan as ms
     from msplan.cli import views
+    from msplan.formats.model_source import build_model
     from msplan.simulation import export
+    from msplan.simulation.simulate import Plan, follow
+    from msplan.simulation.subject import subject_of
 
     choice = options.path_choice(paths, exact, scenarios)
+    begin = start_of(arguments["start"], arguments["state"], arguments["regime"])
     if information and scenarios:
         raise click.UsageError("--information takes sampled paths or --exact, not --scenarios.")
+    if len(rules) > 1 or (rules and model and run):
+        raise click.UsageError("simulate follows one RUN or one --rule. For several, use compare.")
+    if settings and model is None:
+        raise click.UsageError("--set goes with --model.")
     if out is not None:
         export.require_room(out, overwrite=overwrite)
-    ((run, policy),) = open_runs([run] if run else [], model, settings).items()
-    result = ms.simulate(policy, fresh=not in_sample, **choice, **arguments)
+    policy = None
+    if not (rules and model):
+        ((run, policy),) = open_runs([run] if run else []).items()
+    name, followed = next(iter(with_rules({}, rules, model).items()), (None, policy))
+    subject = subject_of(followed, model and build_model(model, settings), **begin, beside=policy)
+    if information and (rules or not subject.is_as_trained):
+        raise click.UsageError("--information is for a policy in its own model, from its start.")
+    plan = Plan(seed=arguments["seed"], fresh=not in_sample, stages=arguments["stages"], **choice)
+    result = follow(subject, plan, arguments["workers"], arguments["scheduler"], keep_records=True)
     worth = None
     if information:
-        worth = ms.information(policy, paths or 200, arguments["seed"], exact=exact)
+        worth = ms.information(ms.Policy(subject.trained.run), paths or 200, plan.seed, exact=exact)
     if out is not None:
         export.write_simulation(result, out)
-    views.show_simulation(policy, result, worth, run, out, as_json=as_json)
+    views.show_simulation(None if rules else policy, name, result, worth, run, out, as_json=as_json)
 
 
 @click.command()
@@ -123,6 +141,9 @@ def simulate(
 @options.risk
 @options.paths()
 @options.seed
+@options.rules
+@click.option("--model", "judge", metavar="MODEL", help="Let all RUNs and rules decide in this.")
+@options.starting
 @options.executor
 @click.option("--out", type=options.PATH, metavar="FOLDER", help="Save each method's run in here.")
 @click.option("--report", type=options.PATH, metavar="FILE", help="Write an HTML report.")
@@ -133,34 +154,43 @@ def compare(
     paths: int | None,
     exact: bool,
     scenarios: Path | None,
+    rules: tuple[str, ...],
+    judge: str | None,
     report: Path | None,
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Compare methods on a model, or saved runs, on the same paths.
+    """Compare methods on a model, or saved runs and your own rules, on the same paths.
 
     Each method gets the same limits: by default 20 seconds, or a gap of 0.01%.
     """
     import msplan as ms
     from msplan.cli import views
+    from msplan.formats.model_source import build_model
     from msplan.runs.names import is_run
 
     choice = options.path_choice(paths, exact, scenarios)
     shared = {name: given[name] for name in ("seed", "workers", "scheduler")}
+    shared |= start_of(given.pop("start"), given.pop("state"), given.pop("regime"))
     if report is not None:
         from msplan.report.page import require_room
 
         require_room(report, overwrite=given["overwrite"])
     if len(sources) == 1 and not is_run(sources[0]):
-        policies = _train_each(sources[0], **given)
+        if judge is not None:
+            raise click.UsageError("--model goes with RUNs. Train first, with --out FOLDER.")
+        baselines = with_rules({}, rules, sources[0])  # A slip need not wait for training.
+        policies = _train_each(sources[0], **given) | baselines
     else:
-        unused = ("methods", "settings", "chosen", "iterations", "time_limit", "gap", "risk", "out")
-        if len(set(sources)) < 2 or any(given[name] for name in unused):
+        unused = ("methods", "chosen", "iterations", "time_limit", "gap", "risk", "out")
+        is_stray = any(given[name] for name in unused) or (given["settings"] and judge is None)
+        if len({*sources, *rules}) < 2 or is_stray:
             raise click.UsageError(
-                "Give one MODEL to train, or two or more RUNs with no training flags."
-                + " Join methods with commas, as in sddp,dasc." * bool(given["methods"])
+                "Give one MODEL to train, or two or more RUNs and rules with no training flags."
+                + (" Join methods with commas, as in sddp,dasc." if given["methods"] else "")
             )
-        policies = by_name(open_runs([Path(source) for source in sources]))
+        policies = with_rules(by_name(open_runs([Path(one) for one in sources])), rules, judge)
+        shared["model"] = judge and build_model(judge, given["settings"])
     comparison = ms.compare(policies, **choice, **shared)
     if report is not None:
         ms.write_report(comparison, report, overwrite=given["overwrite"])

@@ -84,41 +84,53 @@ def _simulated(result: "Simulation") -> dict[str, Any]:
 
 
 def show_simulation(
-    policy: "Policy",
+    policy: "Policy | None",
+    rule: str | None,
     result: "Simulation",
     worth: "Information | None",
-    run: Path,
+    run: Path | None,
     out: Path | None,
     *,
     as_json: bool,
 ) -> None:
+    """Of a `policy`, or of the `rule` of that name."""
+    from msplan.simulation.result import records_of
+
+    records = records_of(result)
+    bound = policy.bound if policy and records.subject.is_as_trained else None
     if as_json:
+        sense = "minimize" if records.definition.sign > 0 else "maximize"
+        followed = {"method": policy.method if policy else "rule", "sense": sense, "bound": bound}
         extra = {"run": run, "out": out, "information": worth and asdict(worth)}
-        return say_json(
-            _attributes(policy, "method", "sense", "bound") | _simulated(result) | extra
-        )
+        return say_json(followed | _simulated(result) | extra)
     title, facts, notes = text.summary_of(result)
-    if policy.bound is not None:
-        facts.append(("bound from training", text.number(policy.bound)))
-    say(text.plain(f"{title}, under the policy in {run}", facts, notes))
+    if bound is not None:
+        facts.append(("bound from training", text.number(bound)))
+    under = f"the policy in {run}" if policy else f"the rule {rule}"
+    say(text.plain(f"{title}, under {under}", facts, notes))
     if worth is not None:
         say(f"\n{worth!r}")
     if out is not None:
         return say(f"\nWrote costs.csv, summary.csv and table.csv in {out}.")
-    return say(f"\nAdd --out FOLDER for the tables, or see: msplan report {shlex.quote(str(run))}")
+    report = f", or see: msplan report {shlex.quote(str(run))}" if policy else "."
+    return say(f"\nAdd --out FOLDER for the tables{report}")
 
 
 def show_comparison(comparison: "Comparison", report: Path | None, *, as_json: bool) -> None:
+    from msplan.simulation.compare import text_tables
+
     if as_json:
+        of_rule = dict.fromkeys((*_POLICY, "details")) | {"method": "rule"}
         policies = {
-            name: _attributes(policy, *_POLICY, "details")
+            name: (of_rule if callable(policy) else _attributes(policy, *_POLICY, "details"))
             | _simulated(comparison.simulations[name])
             for name, policy in comparison.policies.items()
         }
-        rest = _attributes(comparison, "differences", "levels", "verdict")
+        rest = _attributes(comparison, "differences", "levels", "verdict", "notes")
         return say_json({"policies": policies, **rest, "report": report})
-    for title, header, rows in comparison._tables():
+    for title, header, rows in text_tables(comparison):
         say(title)
         say_table(header, rows)
         say()
-    return say(comparison.verdict + (f"\nWrote {report}." if report else ""))
+    wrote = [f"Wrote {report}."] if report else []
+    return say("\n".join([comparison.verdict, *comparison.notes, *wrote]))

@@ -16,21 +16,21 @@ from msplan.scenarios.paths import WEIGHT_COLUMNS
 from msplan.tables import read_table
 from msplan.tables.layout import find_column
 from msplan.tables.spelling import key, month_number
+from msplan.tolerances import PROBABILITY_SUM
 
 _PATH, _TIME, _REGIME = ("path", "scenario", "year"), ("t", "stage"), ("regime", "node")
 # These only label the rows, so nobody expects an effect. The last two are pandas' row numbers.
 _LABELS = ("year", "month", "date", "column 1", "Unnamed: 0")
 
 
-def historical_paths(definition: ModelDefinition, scenarios: Any) -> tuple[Paths, pd.Index]:
-    """The paths and their names. Where history leaves the tree, it takes the nearest node."""
-    table = _ScenarioTable(scenarios)
-    named = {block.name for stage in definition.stages for block in stage.randoms}
-    if named.isdisjoint(WEIGHT_COLUMNS) and table.find(*WEIGHT_COLUMNS) is not None:
-        warn(
-            f"In {table.title}, the column of probabilities is not used: every path counts "
-            "equally. Weigh the paths' costs yourself, or repeat the likelier paths."
-        )
+def historical_paths(
+    definition: ModelDefinition, scenarios: Any, start: int = 0
+) -> tuple[Paths, pd.Index]:
+    """The paths and their names. Where history leaves the tree, it takes the nearest node.
+
+    The graph's root leads into stage `start`.
+    """
+    table = _ScenarioTable(scenarios, start)
     graph, count = definition.graph, len(table.names)
     nodes: list[Ints] = []
     paths = Paths(np.empty((0, count), np.int64), np.empty((0, count), np.int64))
@@ -38,17 +38,18 @@ def historical_paths(definition: ModelDefinition, scenarios: Any) -> tuple[Paths
     while arriving:
         depth, here = len(nodes), np.full(count, ENDED)
         for arcs, at in arriving:
-            at = table.still_going(depth, at, may_end=graph.is_cyclic and depth > 0)
+            at = table.still_going(start + depth, at, may_end=graph.is_cyclic and depth > 0)
             if len(at):
-                here[at] = _next_nodes(definition, table, arcs, depth, at)
+                here[at] = _next_nodes(definition, table, arcs, start + depth, at)
         arriving = []
         for node, at in by_node(here):
-            found = _outcomes(definition.stages[node], table, depth, at)
+            found = _outcomes(definition.stages[node], table, start + depth, at)
             paths.values[depth, node], paths.recorded[depth, node] = found
             if graph.nodes[node].children:
                 arriving.append((graph.nodes[node].children, at))
         nodes.append(here)
     paths.nodes, paths.listed = np.array(nodes), np.full((len(nodes), count), UNLISTED)
+    paths.probabilities = table.weights()
     _report_unused(definition, table, len(nodes))
     return paths, table.names
 
@@ -56,8 +57,8 @@ def historical_paths(definition: ModelDefinition, scenarios: Any) -> tuple[Paths
 class _ScenarioTable:
     """A table with a row for each path and stage. It remembers which columns were asked for."""
 
-    def __init__(self, scenarios: Any) -> None:
-        self.title = "the scenarios"
+    def __init__(self, scenarios: Any, start: int) -> None:
+        self.title, self._start = "the scenarios", start
         if isinstance(scenarios, str | os.PathLike):
             self.title, scenarios = str(scenarios), read_table(os.fspath(scenarios))
         if isinstance(scenarios, History):
@@ -74,10 +75,10 @@ class _ScenarioTable:
         codes, names = pd.factorize(path if path is not None else pd.Series(0, self.frame.index))
         if (codes < 0).any():
             raise self.error(f"data row {np.argmin(codes) + 1} names no path")
-        self.names = pd.Index(names)
+        self.names, self._codes = pd.Index(names), codes
         if time is None:
             self._check_order(codes)
-        times = pd.Series(codes).groupby(codes).cumcount() if time is None else time
+        times = pd.Series(codes).groupby(codes).cumcount() + start if time is None else time
         depths = pd.to_numeric(times, errors="coerce").to_numpy(float)
         is_stage = (depths >= 0) & (depths < 2**31) & (depths == depths.round())
         if not is_stage.all():
@@ -126,6 +127,25 @@ class _ScenarioTable:
     def unused_columns(self) -> list[str]:
         return [name for i, name in enumerate(self._headers) if i not in self._used]
 
+    def weights(self) -> Floats | None:
+        """Each path's probability, from a column that the model itself has not read."""
+        unused = self.unused_columns()
+        name = next((name for name in (*WEIGHT_COLUMNS, "weight") if find_column(unused, name)), "")
+        if not name:
+            return None
+        by_path = pd.Series(self.numbers(name)).groupby(self._codes)
+        weights = by_path.first().to_numpy()
+        if (wrong := (by_path.nunique().to_numpy() != 1) | (weights < 0)).any():
+            raise self.error(
+                f"path {self.names[wrong.argmax()]} needs one {name} of at least 0. Give it in "
+                "one of its rows, or the same in all"
+            )
+        if not (total := weights.sum()):
+            raise self.error(f"every path has a {name} of 0")
+        if name in WEIGHT_COLUMNS and abs(total - 1) > PROBABILITY_SUM:
+            warn(f"In {self.title}, the probabilities sum to {total:.7g}. They are scaled to 1.")
+        return weights / total
+
     def rows(self, depth: int, paths: Ints) -> Ints:
         wanted = pd.MultiIndex.from_arrays([np.full(len(paths), depth), paths])
         return self._rows.reindex(wanted, fill_value=-1).to_numpy()
@@ -135,7 +155,10 @@ class _ScenarioTable:
         for path in paths[~present]:
             given = self._rows.xs(path, level=1).index
             if given.min() > depth:
-                why = f"It starts at t = {given.min()}, but stages count from 0"
+                first = (
+                    f"the simulation starts at {depth}" if self._start else "stages count from 0"
+                )
+                why = f"It starts at t = {given.min()}, but {first}"
             elif given.max() > depth:
                 why = "Every path needs a row for each stage"
             elif not may_end:

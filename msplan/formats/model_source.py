@@ -21,7 +21,7 @@ from msplan.validation import did_you_mean, similar_file
 def build_model(source: str, settings: Mapping[str, str], risk: str | None = None) -> Model:
     measure = None if risk is None else measures.from_text(risk)
     path = _path(source)
-    build = _python_build(path) if path.suffix == ".py" else _reader(path)
+    build = _python_function(path, "build") if path.suffix == ".py" else _reader(path)
     arguments = read_settings(build, settings, source, "setting")
     with _running(path):
         model = build(**arguments)
@@ -30,6 +30,13 @@ def build_model(source: str, settings: Mapping[str, str], risk: str | None = Non
     if measure is not None:
         model.risk = measure
     return model
+
+
+def read_rule(source: str, name: str) -> Callable[..., Any]:
+    """The function of this name in a model's Python file."""
+    if (path := _path(source)).suffix != ".py":
+        raise InputError(f"A rule is a function in a Python file (.py), which {path} is not.")
+    return _python_function(path, name)
 
 
 def short_name(source: str) -> str:
@@ -65,7 +72,7 @@ def _reader(path: Path) -> Callable[..., Any]:
     return partial(read_model, path)
 
 
-def _python_build(path: Path) -> Callable[..., Any]:
+def _python_function(path: Path, name: str) -> Callable[..., Any]:
     module = types.ModuleType("msplan_model")
     module.__file__ = str(path.resolve())
     sys.path.insert(0, str(path.resolve().parent))  # As when Python runs a script.
@@ -73,9 +80,10 @@ def _python_build(path: Path) -> Callable[..., Any]:
     with _running(path):
         exec(compile(path.read_bytes(), module.__file__, "exec"), module.__dict__)
     del sys.modules[module.__name__]  # Workers cannot import it, so its classes travel whole.
-    if not callable(build := getattr(module, "build", None)):
-        raise ModelError(f"{path.name} defines no build(). Write `def build() -> ms.Model:` in it.")
-    return build
+    if not callable(function := getattr(module, name, None)):
+        head = "build() -> ms.Model" if name == "build" else f"{name}(t, state, outcome)"
+        raise ModelError(f"{path.name} defines no {name}(). Write `def {head}:` in it.")
+    return function
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A model's calendar, currency and units. They label tables and figures, and change no number."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -51,7 +52,8 @@ def label_beyond(calendar: pd.Index, graph: Graph, t: int) -> Hashable:
         return pd.Period(ordinal=calendar[-1].ordinal + steps * spacings.pop(), freq=calendar.freq)
     if calendar.inferred_type in ("datetime64", "date"):
         dates = pd.DatetimeIndex(calendar)
-        frequency = dates.inferred_freq
+        with warnings.catch_warnings(action="ignore"):  # Of a new type, which serves as well.
+            frequency = dates.inferred_freq
         return frequency and dates[-1] + steps * pd.tseries.frequencies.to_offset(frequency)
     last = graph.nodes[-1]
     first = min((graph.nodes[child].t for child, _ in last.children), default=0)

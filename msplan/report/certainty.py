@@ -4,22 +4,28 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from msplan.policy import text
 from msplan.policy.policy import Policy, trained
 from msplan.report import wording
 from msplan.report.study import is_sampled
-from msplan.simulation.result import Simulation
+from msplan.simulation.result import Simulation, records_of
 from msplan.tolerances import SIGNIFICANT
+
+Basis = Literal["exact", "estimate", "training sample", "table"]
+_MOST_COUNTED = 1e15  # A float counts paths exactly up to here.
 
 
 @dataclass(frozen=True)
-class Value:
-    """`source` names the paths behind it. Only an estimate has an `interval`."""
+class PolicyValue:
+    """A policy's cost or profit. `source` names the paths behind it. Only an estimate has an
+    `interval`."""
 
     mean: float
-    basis: Literal["exact", "estimate", "training sample", "table"]
+    basis: Basis
     source: str
     interval: tuple[float, float] | None = None
     is_risk_adjusted: bool = False
+    is_from_training: bool = False
 
     @property
     def width(self) -> float:
@@ -44,67 +50,66 @@ class Value:
         return "exact" if self.basis == "exact" else f"on {self.source}"
 
 
-def simulated_value(result: Simulation) -> Value:
+def simulated_value(result: Simulation) -> PolicyValue:
     """The plain mean."""
-    if result._names is not None:
-        return Value(result.mean, "table", wording.counted(result.paths, "given scenario"))
+    records = records_of(result)
+    if records.names is not None:
+        kind = "given" if result.probabilities is None else "weighted"
+        return PolicyValue(result.mean, "table", wording.counted(result.paths, f"{kind} scenario"))
     if not result.exact:
         source = wording.counted(result.paths, "simulated path")
-        return Value(result.mean, "estimate", source, result.interval)
+        return PolicyValue(result.mean, "estimate", source, result.interval)
     source = f"all {result.paths:,} paths"
-    return Value(
-        result.mean, "training sample" if is_sampled(result._definition) else "exact", source
+    return PolicyValue(
+        result.mean, "training sample" if is_sampled(records.definition) else "exact", source
     )
 
 
-def training_estimate(policy: Policy) -> Value | None:
-    mean, ends = policy.objective, policy.interval
-    if mean is None or ends is None or not trained(policy).definition.is_risk_neutral:
-        return None
-    return Value(mean, "estimate", "a sample drawn at the end of training", ends)
-
-
-def value_of(policy: Policy, result: Simulation | None) -> Value | None:
-    definition, objective, ends = trained(policy).definition, policy.objective, policy.interval
-    averse, simulated = not definition.is_risk_neutral, simulated_value(result) if result else None
-    if result and simulated and simulated.basis != "estimate":
-        if averse and result.risk_adjusted is not None:
-            return Value(result.risk_adjusted, simulated.basis, simulated.source, None, True)
+def value_of(policy: Policy, result: Simulation | None) -> PolicyValue | None:
+    """Training's own figure where it has one, unless the paths are the user's own."""
+    definition, simulated = trained(policy).definition, simulated_value(result) if result else None
+    is_averse = not definition.is_risk_neutral
+    if simulated is None and is_sampled(definition):
+        return None  # It got stuck on new outcomes, which its value on the sample would hide.
+    if simulated is not None and simulated.basis == "table":
         return simulated
-    if objective is None:
-        return simulated
-    if ends is None and policy.bound is not None and not is_sampled(definition):
-        return Value(objective, "exact", "every path", None, averse)
-    if (estimate := training_estimate(policy)) is not None:
-        # A two-stage method often ends on a far larger sample than the report draws.
-        is_stored = trained(policy).result.decision is not None
-        if simulated is None or (is_stored and estimate.width < simulated.width):
-            return estimate
+    if policy.objective is not None:
+        if policy.interval is not None:
+            source = "a sample drawn at the end of training"
+            return PolicyValue(
+                policy.objective, "estimate", source, policy.interval, is_averse, True
+            )
+        count = definition.scenario_count
+        source = f"all {count:,.0f} paths" if count < _MOST_COUNTED else "every path"
+        basis: Basis = "training sample" if is_sampled(definition) else "exact"
+        return PolicyValue(policy.objective, basis, source, None, is_averse, True)
+    if simulated and result and is_averse and result.risk_adjusted is not None:
+        return PolicyValue(result.risk_adjusted, simulated.basis, simulated.source, None, True)
     return simulated
 
 
 @dataclass(frozen=True)
 class Gap:
-    """The most by which another plan can beat this one: as in `Policy.gap`.
-
-    `is_mostly_noise` if sampling error is the larger part."""
+    """The gap from the bound to a policy's value, as `Policy.gap` defines it, in words."""
 
     shown: str
+    remark: str
     is_closed: bool
-    is_mostly_noise: bool
 
 
-def gap_of(policy: Policy, value: Value | None) -> Gap | None:
+def gap_of(policy: Policy, value: PolicyValue | None) -> Gap | None:
     """None unless the value and the bound measure the same thing."""
-    definition, bound = trained(policy).definition, trained(policy).result.bound
+    own = trained(policy)
+    definition, bound = own.definition, own.result.bound
     if value is None or value.basis == "table" or bound is None or not math.isfinite(bound):
         return None
-    is_estimate = value.basis == "estimate"
-    if is_estimate and (is_sampled(definition) or not definition.is_risk_neutral or not value.ends):
+    gap = own.gap_to(definition.sign * value.mean) or 0.0
+    if value.basis != "estimate":
+        is_closed = gap <= SIGNIFICANT
+        return Gap(text.percent(gap), "optimal" if is_closed else value.remark, is_closed)
+    # A simulated mean beyond the bound is a lucky sample, and proves nothing.
+    is_comparable = definition.is_risk_neutral and not is_sampled(definition) and value.ends and gap
+    if not (value.is_from_training or is_comparable):
         return None
-    worst = max(definition.sign * end for end in value.ends or [value.mean])
-    gap = trained(policy).gap_to(worst) or 0.0
-    if gap <= SIGNIFICANT:
-        # An interval wholly beyond the bound is an unlucky sample, and proves nothing.
-        return None if is_estimate else Gap("None", True, False)
-    return Gap(wording.share(gap), False, value.width >= worst - bound)
+    low, high = sorted(own.gap_to(definition.sign * end) or 0.0 for end in value.interval or ())
+    return Gap(text.percent(gap), f"95%: {text.percent(low)} to {text.percent(high)}", False)

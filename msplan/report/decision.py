@@ -9,6 +9,8 @@ import pandas as pd
 
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
+from msplan.report.dates import stage_name
+from msplan.report.roles import Roles, roles_of
 from msplan.report.study import FAILED_SOLVE, Study
 from msplan.report.wording import some
 
@@ -16,7 +18,7 @@ _SHOWN, _MOST_ROWS, _MOST_ARRAYS, _SPOKEN = 6, 300, 12, 5
 
 
 @dataclass(frozen=True)
-class Table:
+class DecisionTable:
     """`rows` are always shown, and `rest` on request. `more` says what `rest` holds."""
 
     header: list[str]
@@ -28,7 +30,7 @@ class Table:
 @dataclass(frozen=True)
 class Decision:
     sentence: str
-    tables: list[Table]
+    tables: list[DecisionTable]
     remark: str
 
 
@@ -36,15 +38,21 @@ def decision(study: Study) -> Decision | None:
     columns = {}
     for name, policy in study.policies.items():
         with suppress(*FAILED_SOLVE):
-            if len(means := _means(policy)):
+            if len(
+                means := _means(
+                    policy, study.roles if study.is_plan else roles_of(trained(policy).definition)
+                )
+            ):
                 columns[name] = means
     if not columns:
         return None
     values = pd.concat(columns, axis=1, sort=False)
     every = {str(name): part.droplevel(0) for name, part in values.groupby(level=0, sort=False)}
     arrays = {name: part for name, part in every.items() if not name or part.any(axis=None)}
-    heads = list(columns) if study.comparison is not None else [""]
-    tables = [_table(name, part, heads) for name, part in list(arrays.items())[:_MOST_ARRAYS]]
+    heads = list(columns) if not study.is_plan else [""]
+    tables = [
+        _table(study, name, part, heads) for name, part in list(arrays.items())[:_MOST_ARRAYS]
+    ]
     outcomes, remarks = len(trained(study.policy).first_stage_weights), []
     if outcomes > 1:
         remarks.append(
@@ -57,16 +65,17 @@ def decision(study: Study) -> Decision | None:
         remarks.append(f"All zero: {some(idle)}.")
     if omitted := list(arrays)[_MOST_ARRAYS:]:
         remarks.append(f"Left out for space: {some(omitted)}.")
-    is_spoken = study.comparison is None and study.policy.status != "infeasible"
+    is_spoken = study.is_plan and study.policy.status != "infeasible"
     sentence = _sentence(study, values.iloc[:, 0], outcomes) if is_spoken else ""
     return Decision(sentence, tables, " ".join(remarks))
 
 
-def _means(policy: Policy) -> pd.Series:
-    """By array and label. The scalars are the array with no name."""
+def _means(policy: Policy, roles: Roles) -> pd.Series:
+    """Of the decisions, by array and label. The scalars are the array with no name."""
     found = {
         (block.name, label) if block.shape else ("", block.name): mean
         for block, means in trained(policy).first_stage_means()
+        if roles.is_decision(block.name)
         for label, mean in zip(block.labels, means.ravel(), strict=True)
     }
     return pd.Series(found, dtype=float)
@@ -77,17 +86,23 @@ def _sentence(study: Study, values: pd.Series, outcomes: int) -> str:
     within an array: in a two-stage model, of the states, since those are what is committed."""
     stages = study.definition.stages
     committed = stages[0].outgoing if len(stages) == 2 else {}
-    opening = "On average, its first stage sets" if outcomes > 1 else "Its first stage sets"
+    first = f"first stage ({date})" if (date := stage_name(study.definition, 0)) else "first stage"
+    opening = f"On average, its {first} sets" if outcomes > 1 else f"Its {first} sets"
+
+    def amount(name: str, value: float) -> str:
+        return f"{_number(value)} {study.definition.unit_names.get(name, '')}".rstrip()
+
     is_few, settings = len(values) <= _SPOKEN, []
     for name, part in values.groupby(level=0, sort=False):
         if name and not is_few:
             if part.any() and (name in committed or not committed):
                 largest = part.abs().idxmax()
                 among = f" (the largest of {len(part):,})" * (len(part) > 1)
-                settings.append(f"{name}[{largest[1]}] to {_number(part[largest])}{among}")
+                settings.append(f"{name}[{largest[1]}] to {amount(name, part[largest])}{among}")
             continue
         for (_, label), value in (part if is_few else part[part != 0]).items():
-            settings.append(f"{f'{name}[{label}]' if name else label} to {_number(value)}")
+            element = f"{name}[{label}]" if name else label
+            settings.append(f"{element} to {amount(name or label, value)}")
     if not settings:
         return "Its first-stage decision is below."
     if is_few:
@@ -99,27 +114,32 @@ def _number(value: float) -> str:
     return text.number(float(value), 5)
 
 
-def _table(name: str, values: pd.DataFrame, heads: list[str]) -> Table:
+def _table(study: Study, name: str, values: pd.DataFrame, heads: list[str]) -> DecisionTable:
     sizes = values.abs().max(axis=1).to_numpy()
     write = _number if not name else _aligned(values.to_numpy())
 
     def rows(part: pd.DataFrame) -> list[list[str]]:
         labelled = zip(part.index, part.to_numpy(), strict=True)
-        return [[str(label), *map(write, row)] for label, row in labelled]
+        return [
+            [str(label) if name else study.titled(label), *map(write, row)]
+            for label, row in labelled
+        ]
 
-    header, used = [name or "Variable", *heads], np.flatnonzero(sizes)
+    header, used = [study.titled(name) if name else "Variable", *heads], np.flatnonzero(sizes)
     if len(values) <= _SHOWN:
-        return Table(header, rows(values), [], "")
+        return DecisionTable(header, rows(values), [], "")
     if len(used) <= 2 * _SHOWN:
         zeros = len(values) - len(used)
-        return Table(header, rows(values.iloc[used]), [], f"and {zeros:,} at zero" * bool(zeros))
+        return DecisionTable(
+            header, rows(values.iloc[used]), [], f"and {zeros:,} at zero" * bool(zeros)
+        )
     order = np.argsort(-sizes, kind="stable")
     shown, rest = rows(values.iloc[order[:_SHOWN]]), order[_SHOWN:]
     if name:
         shown += rows(values.sum().to_frame(f"Sum of all {len(values):,}").T)
     listed = f", of which {_MOST_ROWS} are listed" * (len(rest) > _MOST_ROWS)
     more = f"The other {len(rest):,}{listed}"
-    return Table(header, shown, rows(values.iloc[np.sort(rest[:_MOST_ROWS])]), more)
+    return DecisionTable(header, shown, rows(values.iloc[np.sort(rest[:_MOST_ROWS])]), more)
 
 
 def _aligned(values: np.ndarray) -> Callable[[float], str]:

@@ -222,6 +222,8 @@ def _headings(panels: Iterable[Panel], columns: int) -> list[dict[str, Any]]:
 
 def _powers(panel: Panel, axis: str) -> dict[str, str]:
     """Everyone reads 2M, but 2f is better as 2e-15."""
+    if getattr(panel, axis).get("type") == "date":
+        return {}
     is_small = all(abs(value or 0) < 1e-2 for trace in panel.traces for value in trace[axis])
     return {"exponentformat": "e" if is_small else "B"}
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from msplan.policy import text
 from msplan.report import drawing
+from msplan.report.dates import dated
 from msplan.report.drawing import BLUE, INK, Chart, Panel, Trace, dots, line, tint
 from msplan.report.spreads import MOST_PANELS, Group, Spread, Spreads, spreads_of
 from msplan.report.study import Study
 from msplan.report.wording import counted, some
+from msplan.simulation.result import in_currency
 
 # A kind: the stem of its figures' names, the title for its scalars, and for an array.
 _KINDS = {
@@ -45,17 +47,30 @@ def _chart(study: Study, group: Group, extent: str) -> Chart | None:
     is_total = group.kind == "objective" and len(study.definition.stages) <= 2
     if not stages or is_in_answer or (is_total and not study.definition.graph.is_cyclic):
         return None
-    stem, scalars, array = _KINDS[group.kind]
-    title = array.format(group.name) if group.name else scalars.format(word=study.word)
+    stem = _KINDS[group.kind][0]
+    title = _title(study, group)
     if len(stages) == 1:
-        drawn, reading = _one_stage(group, spreads, is_certain)
+        drawn, reading = _one_stage(study, group, spreads, is_certain)
         title = f"{title.removesuffix(' at the end of each stage')}, in stage {min(stages)}"
     else:
-        drawn, reading = _by_stage(group, spreads)
+        drawn, reading = _by_stage(study, group, spreads)
         reading += extent
     caption = f"{_meaning(study, group)}{reading}{_omissions(group)}."
     name = f"{stem}: {group.name}" if group.name else stem
     return Chart(name, title, caption[0].upper() + caption[1:], drawn)
+
+
+def _title(study: Study, group: Group) -> str:
+    _, scalars, array = _KINDS[group.kind]
+    if group.is_price:
+        return array.format(group.name) if group.name else scalars
+    word = study.word + in_currency(study.definition)
+    return array.format(study.titled(group.name)) if group.name else scalars.format(word=word)
+
+
+def _heading(study: Study, group: Group, label: str) -> str:
+    """An array's unit is in its figure's title, and a scalar's here."""
+    return label if group.name or group.is_price else study.titled(label)
 
 
 def _meaning(study: Study, group: Group) -> str:
@@ -78,17 +93,20 @@ def _omissions(group: Group) -> str:
     return f" (always zero, so not drawn: {some(zeros, 4)})" if zeros else ""
 
 
-def _by_stage(group: Group, spreads: dict[str, Spread]) -> tuple[dict, str]:
+def _by_stage(study: Study, group: Group, spreads: dict[str, Spread]) -> tuple[dict, str]:
     reading = "half of the paths lie in the dark band, and nine in ten in the light one"
     rows = np.array([row for spread in spreads.values() for row in spread.values()])
     if (np.abs(rows[:, 5] - rows[:, 5].clip(rows[:, 0], rows[:, 4])) > 0.02 * np.ptp(rows)).any():
         reading += ", but rare large values pull the mean outside"
     is_lone = len(group.sizes) == 1 and (group.name or group.kind == "objective")
-    panels = {label: _fan("" if is_lone else label, spread) for label, spread in spreads.items()}
+    panels = {
+        label: _fan(study, "" if is_lone else _heading(study, group, label), spread)
+        for label, spread in spreads.items()
+    }
     if not group.is_large:
         return _grid(list(panels.values()), hovermode="x unified"), reading
     whole = f"{'Mean' if group.is_price else 'Sum'} of all {len(group.sizes):,}"
-    beside = [_fan(whole, group.whole)] if group.whole else []
+    beside = [_fan(study, whole, group.whole)] if group.whole else []
     views = {label: [*beside, panel] for label, panel in panels.items()}
     drawn = drawing.selectable(views, height=190, hovermode="x unified")
     return drawn, f"{reading}; the menu picks an element"
@@ -109,7 +127,7 @@ def _band(stages: list[int], rows: np.ndarray, name: str, colour: str, ends: str
     ]
 
 
-def _fan(title: str, spread: Spread) -> Panel:
+def _fan(study: Study, title: str, spread: Spread) -> Panel:
     stages, rows = list(spread), np.array(list(spread.values())).T
     mode = "lines+markers" if len(stages) <= 4 else "lines"
     traces = [
@@ -118,11 +136,17 @@ def _fan(title: str, spread: Spread) -> Panel:
         line(stages, rows[2], "Median", mode=mode),
         line(stages, rows[5], "Mean", INK, width=1.3, dash="dot"),
     ]
-    return Panel(traces, title, drawing.counting("Stage", stages))
+    return dated(Panel(traces, title, drawing.counting("Stage", stages)), study.definition)
 
 
-def _one_stage(group: Group, spreads: dict[str, Spread], is_certain: bool) -> tuple[dict, str]:
-    rows = {label: next(iter(spreads[label].values())) for label in group.sizes if label in spreads}
+def _one_stage(
+    study: Study, group: Group, spreads: dict[str, Spread], is_certain: bool
+) -> tuple[dict, str]:
+    rows = {
+        _heading(study, group, label): next(iter(spreads[label].values()))
+        for label in group.sizes
+        if label in spreads
+    }
     reading = "half of the paths lie in the dark bar, and nine in ten in the light one"
     if is_certain:
         reading = "each bar is a value that is the same on every path"
@@ -162,7 +186,9 @@ def _ranges(title: str, rows: dict[str, np.ndarray], is_certain: bool) -> Panel:
 
 def compared_states(study: Study) -> Iterator[Chart | str]:
     """Each policy's states in the same panels."""
-    found = {name: spreads_of(trace, ("state",)) for name, trace in study.traces.items()}
+    found = {
+        name: spreads_of(trace, study.roles, ("state",)) for name, trace in study.traces.items()
+    }
     if len(found) < 2:
         return
     first, paths = next(iter(found.values())), next(iter(study.traces.values())).paths
@@ -172,7 +198,7 @@ def compared_states(study: Study) -> Iterator[Chart | str]:
         panels = []
         for label in shown:
             traces = []
-            for at, name in enumerate(study.policies):
+            for at, name in enumerate(study.simulations):
                 own = found[name].groups.get(key) if name in found else None
                 spread = own and (own.whole if label is None else own.spreads.get(label))
                 if spread:
@@ -180,16 +206,18 @@ def compared_states(study: Study) -> Iterator[Chart | str]:
                     shade = tint(drawing.colour_of(at), 0.13)
                     traces += _band(stages, rows[[0, 4]], "", shade, "5 95")
                     traces.append(line(stages, rows[5], name, **drawing.stroke_of(at)))
-            title = f"Sum of all {len(group.sizes):,}" if label is None else label
-            panels.append(Panel(traces, title, drawing.counting("Stage", stages)))
+            title = f"Sum of all {len(group.sizes):,}"
+            title = title if label is None else _heading(study, group, label)
+            panel = Panel(traces, title, drawing.counting("Stage", stages))
+            panels.append(dated(panel, study.definition))
         if panels:
-            stem, scalars, array = _KINDS["state"]
+            stem = _KINDS["state"][0]
             count = sum(label is not None for label in shown)
             part = f" (the {count} largest of {len(group.sizes):,})" * (count < len(group.nonzero))
             yield Chart(
                 f"{stem}: {group.name}" if group.name else stem,
-                array.format(group.name) if group.name else scalars,
-                f"Each line is a policy's mean over {counted(paths, 'sampled path')}, and its band "
+                _title(study, group),
+                f"Each line is a policy's mean over {counted(paths, 'path')}, and its band "
                 f"holds nine tenths of them{part}.",
                 _grid(panels),
             )

@@ -4,19 +4,22 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from msplan.policy.policy import Policy, trained
-from msplan.report import drawing, fans, lattice, progress, slices, totals
+from msplan.report import drawing, fans, lattice, progress, slices, totals, water_values
 from msplan.report.drawing import Chart
 from msplan.report.spreads import Spreads, spreads_of
 from msplan.report.study import Study, study_of
+from msplan.report.wording import some
 from msplan.simulation.compare import Comparison
 from msplan.simulation.result import Simulation
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
+CONVERGENCE = "Convergence"
+
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     """`parts` are figures, and sentences on what is not drawn."""
 
     title: str
@@ -52,22 +55,29 @@ def figures(
     return found
 
 
-def sections(study: Study) -> list[Section]:
-    is_single = study.comparison is None and study.simulation is not None
-    spreads = spreads_of(study.simulation) if study.simulation and is_single else Spreads({}, [])
+def sections(study: Study) -> list[ReportSection]:
+    """What a planner acts on comes first, and how training went comes last."""
+    result = study.simulation if study.is_plan else None
+    spreads = spreads_of(result, study.roles) if result else Spreads({}, [])
 
     def recorded(*kinds: str) -> list[Chart | str]:
         return list(fans.charts(study, spreads, *kinds))
 
-    plan = recorded("state", "variable", "objective") or list(fans.compared_states(study))
-    prices = recorded("value", "dual") or (_why_no_prices(study) if is_single else [])
+    states = list(fans.compared_states(study)) or recorded("state")
+    prices = recorded("value", "dual") or (_why_no_prices(study) if result else [])
+    inputs = [*recorded("random"), *lattice.charts(study)]
+    if result and study.roles.internal:
+        inputs.append(
+            f"Internal to the model, so not drawn: {some(sorted(study.roles.internal))}. "
+            "`msplan simulate --out` writes them too."
+        )
     every = [
-        Section("Convergence", list(progress.charts(study))),
-        Section("States and decisions", plan),
-        Section(f"{study.word.capitalize()} and risk", list(totals.charts(study))),
-        Section("Marginal values", prices),
-        Section("The value of the future", list(slices.charts(study))),
-        Section("Uncertainty", [*lattice.charts(study), *recorded("random")]),
+        ReportSection("States and decisions", [*states, *recorded("variable", "objective")]),
+        ReportSection("Marginal values", [*water_values.charts(study), *prices]),
+        ReportSection(f"{study.word.capitalize()} and risk", list(totals.charts(study))),
+        ReportSection("Inputs", inputs),
+        ReportSection("The value of the future", list(slices.charts(study))),
+        ReportSection(CONVERGENCE, list(progress.charts(study))),
     ]
     return [section for section in every if section.parts]
 

@@ -9,6 +9,7 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.model.definition import ModelDefinition, StageDefinition
 from msplan.report import drawing
+from msplan.report.dates import dated
 from msplan.report.drawing import BLUE, MUTED, ORANGE, Chart, Panel, dots, line
 from msplan.report.study import Study
 
@@ -32,7 +33,8 @@ class Picture:
 def charts(study: Study) -> Iterator[Chart]:
     definition = study.definition
     times = [definition.graph.nodes[node].t for node in definition.reachable]
-    picture = _of_outcomes(definition) if len(set(times)) == len(times) else _of_nodes(definition)
+    is_chain = len(set(times)) == len(times)
+    picture = _of_outcomes(definition, study.roles.internal) if is_chain else _of_nodes(definition)
     if picture is None:
         return
     caption, arcs = picture.reading, picture.arcs
@@ -43,11 +45,12 @@ def charts(study: Study) -> Iterator[Chart]:
         caption += f", up to stage {picture.stages.max():.0f} of {max(times):,}"
     if definition.graph.is_cyclic:
         caption += "; the stages repeat for ever"
-    if study.comparison is not None and not len(study.comparison.levels):
+    if not study.is_plan and study.comparison is not None and not len(study.comparison.levels):
         caption += f", in the model of {next(iter(study.policies))}"
     y_axis = drawing.titled(picture.axis) if picture.axis else {"visible": False}
     panel = Panel(_traces(picture, arcs), x=drawing.counting("Stage", picture.stages), y=y_axis)
-    yield Chart("scenarios", picture.title, f"{caption}.", drawing.figure([panel], height=280))
+    drawn = drawing.figure([dated(panel, definition)], height=280)
+    yield Chart("scenarios", picture.title, f"{caption}.", drawn)
 
 
 def _traces(picture: Picture, arcs: Floats) -> list[drawing.Trace]:
@@ -133,10 +136,11 @@ def _tree_heights(count: int, arcs: list[tuple[int, int, float]]) -> Floats:
     return -(top + leaves / 2)
 
 
-def _of_outcomes(definition: ModelDefinition) -> Picture | None:
+def _of_outcomes(definition: ModelDefinition, hidden: frozenset[str]) -> Picture | None:
     """With one node a stage, the outcomes are the lattice. They are placed by one random."""
     stages = [definition.stages[node] for node in definition.reachable]
-    random = next((r for stage in stages for r in stage.randoms if len(r.values) > 1), None)
+    varying = (r for stage in stages for r in stage.randoms if len(r.values) > 1)
+    random = next((r for r in varying if r.name not in hidden), None)
     if random is None:
         return None
     most = max(len(stage.probabilities) for stage in stages)

@@ -16,11 +16,11 @@ from msplan.policy.policy import Policy, trained
 from msplan.report.answer import Answer, answer
 from msplan.report.decision import Decision, decision
 from msplan.report.drawing import Chart
-from msplan.report.figures import Section, sections
+from msplan.report.figures import CONVERGENCE, ReportSection, sections
 from msplan.report.study import Study, study_of
 from msplan.report.verdict import verdict
 from msplan.report.wording import counted, some
-from msplan.simulation.compare import Comparison
+from msplan.simulation.compare import Comparison, text_tables
 from msplan.simulation.result import Simulation
 from msplan.version import __version__
 
@@ -30,7 +30,7 @@ _NO_NETWORK = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
     "img-src data: blob:; base-uri 'none'; form-action 'none'"
 )
-_COMMANDS = re.compile(r"`(msplan simulate --out|policy\.decide|name=)`")
+_COMMANDS = re.compile(r"`(msplan simulate --out|msplan values|policy\.decide|name=)`")
 
 
 def write_report(
@@ -81,16 +81,23 @@ def write_page(study: Study, path: Path, name: str | None = None) -> tuple[Answe
     if path.suffix.lower() not in (".html", ".htm"):
         warn(f"{path} is a web page, whatever its name. For a PDF, print it from a browser.")
     parts, decided = sections(study), decision(study)
-    said = answer(study) if study.comparison is None else verdict(study, study.comparison)
+    said = (
+        answer(study)
+        if study.is_plan or study.comparison is None
+        else verdict(study, study.comparison)
+    )
     charts = [chart for section in parts for chart in section.charts]
-    kind = "Plan" if study.comparison is None else "Comparison"
+    kind = "Plan" if study.is_plan else "Comparison"
     title = html.escape(f"{kind}: {name or some(list(study.policies))}")
-    titles = ["The answer", *(section.title for section in parts), "About this run"]
-    bodies = [_opening(study, said, decided), *map(_figures, parts), _about(study, said)]
-    links = "".join(f'<a href="#part-{at}">{x}</a>' for at, x in enumerate(titles))
+    bodies = {"The answer": _opening(study, said, decided)}
+    bodies |= {section.title: _figures(section) for section in parts}
+    bodies["About this run"] = _about(study, said)
+    if CONVERGENCE in bodies:
+        bodies[CONVERGENCE] = bodies.pop(CONVERGENCE)
+    links = "".join(f'<a href="#part-{at}">{x}</a>' for at, x in enumerate(bodies))
     main = "\n".join(
         f'<section id="part-{at}">{f"<h2>{heading}</h2>" * bool(at)}{"".join(body)}</section>'
-        for at, (heading, body) in enumerate(zip(titles, bodies, strict=True))
+        for at, (heading, body) in enumerate(bodies.items())
     )
     # With no "<" in it, nothing in the data can end its script block.
     data = json.dumps([chart.figure for chart in charts], separators=(",", ":"), allow_nan=False)
@@ -138,15 +145,15 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]], style: str = ""
 def _opening(study: Study, said: Answer, decided: Decision | None) -> Iterator[str]:
     yield _tag("h1", said.headline)
     yield _tag(
-        "p", " ".join([*said.sentences, decided.sentence if decided else ""]).strip(), "lead"
+        "p", " ".join([decided.sentence if decided else "", *said.sentences]).strip(), "lead"
     )
     yield from (_tag("p", caution, "caution") for caution in said.cautions)
     yield '<div class="cards">'
     for label, value, remark in said.cards:
         yield f"<div>{_tag('span', label)}{_tag('strong', value)}{_tag('small', remark)}</div>"
     yield "</div>"
-    for title, header, rows in study.comparison._tables() if study.comparison else ():
-        yield f'<div class="block">{_tag("h3", title)}{_table(header, rows)}</div>'
+    if not study.is_plan:
+        yield from _compared(study)
     if decided is not None:
         yield _tag("h3", "First-stage decision") + _tag("p", decided.remark, "note")
         yield f'<div class="decision" style="--columns: {len(study.policies)}">'
@@ -156,9 +163,16 @@ def _opening(study: Study, said: Answer, decided: Decision | None) -> Iterator[s
                 more = f"<details>{_tag('summary', table.more)}{_table([], table.rest)}</details>"
             yield f"<div>{_table(table.header, table.rows)}{more}</div>"
         yield "</div>"
+    if study.is_plan:
+        yield from _compared(study)
 
 
-def _figures(section: Section) -> Iterator[str]:
+def _compared(study: Study) -> Iterator[str]:
+    for title, header, rows in text_tables(study.comparison) if study.comparison else ():
+        yield f'<div class="block">{_tag("h3", title)}{_table(header, rows)}</div>'
+
+
+def _figures(section: ReportSection) -> Iterator[str]:
     yield '<div class="figures">'
     for chart in section.charts:
         yield _figure(chart)
@@ -179,16 +193,18 @@ def _about(study: Study, said: Answer) -> Iterator[str]:
     blocks = []
     for name, policy in study.policies.items():
         title, facts, _ = text.summary_of(policy)
-        facts = [("method", policy.method)] * bool(study.comparison) + facts
-        blocks.append((title if study.comparison is None else name, facts))
-    if study.comparison is None:
+        blocks.append(
+            (title, facts) if study.is_plan else (name, [("method", policy.method), *facts])
+        )
+    if study.is_plan:
         blocks.append(("Model", _model_facts(study)))
-        blocks += [text.summary_of(result)[:2] for result in study.simulations.values()]
+        if study.simulation is not None:
+            blocks.append(text.summary_of(study.simulation)[:2])
     yield '<div class="about">'
     yield from (f"<div>{_tag('h3', t)}{_table([], facts, 'facts')}</div>" for t, facts in blocks)
     yield "</div>"
     notes = [
-        f"{name}: {note}" if study.comparison else note
+        note if study.is_plan else f"{name}: {note}"
         for name, policy in study.policies.items()
         for note in policy.notes
     ]

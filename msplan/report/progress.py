@@ -9,6 +9,8 @@ from msplan.policy.policy import Policy, trained
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, INK, ORANGE, Chart, Panel, Trace, dots, line
 from msplan.report.study import Study
+from msplan.simulation.levels import best_cost, gaps
+from msplan.simulation.result import in_currency
 from msplan.tolerances import ROUNDING
 
 _MOST_POINTS, _FEW = 600, 25
@@ -46,7 +48,7 @@ def charts(study: Study) -> Iterator[Chart | str]:
     if study.comparison is not None and len(study.comparison.levels):
         yield from filter(None, (_distance(study, by) for by in _AXES))
     yield from filter(None, (_watched(logs, name) for name in _WATCHED))
-    if study.comparison is None and trained(study.policy).result.decision is not None:
+    if study.is_plan and trained(study.policy).result.decision is not None:
         yield from _unlogged(study)
 
 
@@ -89,7 +91,7 @@ def _x_axis(by: str, logs: list[pd.DataFrame]) -> dict:
 
 def _convergence(study: Study, by: str) -> Chart:
     column, logs = _AXES[by][0], [policy.log for policy in study.policies.values()]
-    if study.comparison is None:
+    if study.is_plan:
         traces = list(_own_traces(study, study.policy, column))
     else:
         traces = []
@@ -97,7 +99,8 @@ def _convergence(study: Study, by: str) -> Chart:
             for y in [y for y in ("bound", "objective") if _has(policy.log, y)][:1]:
                 stroke = drawing.stroke_of(at)
                 traces.append(_curve(policy.log, column, y, f"{name}: {y}", **stroke))
-    y_axis, caption = drawing.titled(study.word.capitalize()), _how_to_read(study, logs)
+    y_axis = drawing.titled(study.word.capitalize() + in_currency(study.definition))
+    caption = _how_to_read(study, logs)
     if by == "time":
         caption = "The same against the clock, which shows what more time would be likely to buy"
     if window := _settled_range(traces):
@@ -134,7 +137,7 @@ def _how_to_read(study: Study, logs: list[pd.DataFrame]) -> str:
     moves = "rises" if study.minimises else "falls"
     if not any(_has(log, "bound") for log in logs):
         return f"The {study.word} of each iteration's decision, as the method saw it at the time"
-    if study.comparison is not None:
+    if not study.is_plan:
         return f"Each proven bound {moves} toward its optimum, and sooner is better"
     if not _has(logs[0], "simulated"):
         return "The optimum lies between the proven bound and the objective"
@@ -166,23 +169,23 @@ def _settled_range(traces: list[Trace]) -> list[float | None] | None:
 
 
 def _distance(study: Study, by: str) -> Chart | None:
-    sign, column = study.definition.sign, _AXES[by][0]
-    best = max(sign * p.bound for p in study.policies.values() if p.bound is not None)
-    traces = []
+    bounded = {name: p for name, p in study.policies.items() if p.bound is not None}
+    column, best, traces = _AXES[by][0], best_cost(bounded, study.simulations), []
     for at, (name, policy) in enumerate(study.policies.items()):
-        share = (best - sign * policy.log.bound) / max(abs(best), 1e-9)
-        log = policy.log.assign(distance=share.where(share > 1e-10))
+        share = gaps(policy, best)
+        log = policy.log.assign(distance=share.where(share > 0))
         if _has(log, "distance"):
             traces.append(_curve(log, column, "distance", name, **drawing.stroke_of(at)))
     if not traces:
         return None
     x_axis = _x_axis(by, [policy.log for policy in study.policies.values()])
     percent = {"tickformat": ".2~p", "hoverformat": ".3~p"}
-    y_axis = _log_axis(traces) | drawing.titled("Distance, as a share of that bound", **percent)
+    y_axis = _log_axis(traces) | drawing.titled("Gap", **percent)
     return Chart(
         f"distance_by_{by}",
-        f"Distance to the best bound, by {by}",
-        "Lower is better, on a log scale, and a line ends where it reaches the best bound found.",
+        f"Gap from each bound to the best policy's {study.word}, by {by}",
+        f"Lower is better, on a log scale. A line levels off where that {study.word} is itself "
+        "uncertain or short of the optimum, and ends where its gap closes.",
         drawing.figure([Panel(traces, x=x_axis, y=y_axis)]),
         wide=False,
     )

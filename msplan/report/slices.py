@@ -1,7 +1,9 @@
 """Slices of the cost-to-go along one state, with the cuts that make it."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,36 +13,59 @@ from msplan.policy.policy import Policy, trained
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, MUTED, ORANGE, Chart, Panel, line
 from msplan.report.study import Study
-from msplan.simulation.result import Simulation
+from msplan.simulation.records import Entry
+from msplan.simulation.result import Simulation, records_of
+from msplan.simulation.transfer import passed_names
 
 _POINTS, _MOST_CUTS, _MOST_STAGES, _MOST_ELEMENTS, _MOST_POLICIES = 61, 14, 5, 4, 6
 
 
 @dataclass(frozen=True)
 class Visits:
-    """The states that paths passed on from a node, with an entry for each element."""
+    """The `states` that paths passed on from a node, as [element, path], and the node's cuts.
+
+    `arrays` has the name of the state that each element belongs to.
+    """
 
     node: int
     title: str
+    function: CostToGo
     names: list[str]
-    centre: Floats
-    low: Floats
-    high: Floats
+    arrays: list[str]
+    states: Floats
+    weights: Floats
     lower: Floats
     upper: Floats
     integer: np.ndarray
 
+    @cached_property
+    def centre(self) -> Floats:
+        mean = self.states @ self.weights / self.weights.sum()
+        return np.where(self.integer, mean.round(), mean)
+
+    @cached_property
+    def low(self) -> Floats:
+        return self.states.min(axis=1)
+
+    @cached_property
+    def high(self) -> Floats:
+        return self.states.max(axis=1)
+
     def grid(self, element: int) -> Floats:
-        """Between the state's limits, unless those are far beyond where the paths go."""
-        low, high = self.low[element], self.high[element]
-        lower, upper = self.lower[element], self.upper[element]
-        reach = max(high - low, abs(self.centre[element]) / 2) or 1.0
-        if not (np.isfinite(upper - lower) and (upper - lower <= 20 * reach or low == high)):
-            lower, upper = max(lower, low - reach), min(upper, high + reach)
+        ends = (self.low, self.high, self.lower, self.upper)
+        lower, upper = level_range(*(end[element] for end in ends))
         points = np.linspace(lower, upper, _POINTS)
         if self.integer[element]:
             return np.unique(points.round().clip(np.ceil(lower), np.floor(upper)))
         return points
+
+
+def level_range(low: float, high: float, lower: float, upper: float) -> tuple[float, float]:
+    """A state's limits, unless those are far beyond where the paths go, from `low` to `high`."""
+    reach = max(high - low, abs(low + high) / 4) or 1.0
+    if np.isfinite(upper - lower) and (upper - lower <= 20 * reach or low == high):
+        return lower, upper
+    return max(lower, low - reach), min(upper, high + reach)
 
 
 def charts(study: Study) -> Iterator[Chart]:
@@ -52,25 +77,24 @@ def charts(study: Study) -> Iterator[Chart]:
     if not policies:
         return
     name, first = next(iter(policies.items()))
-    places = [_visits(first, study.traces[name], n) for n in _nodes(first, study.traces[name])]
-    places = [visits for visits in places if (visits.upper > visits.lower).any()]
+    places = [visits for visits in _busiest(study.traces[name]) if _is_free(study, visits).any()]
     if not places:
         return
-    count = min(_MOST_ELEMENTS, *(int((v.upper > v.lower).sum()) for v in places))
+    count = min(_MOST_ELEMENTS, *(int(_is_free(study, v).sum()) for v in places))
     start, views = (len(places) - 1) // 2, {}
     alike = {n: p for n, p in policies.items() if all(_passes(p, visits) for visits in places)}
     for visits in places:
         # The elements that move most between paths, in the model's order.
-        moving = np.where(visits.upper > visits.lower, visits.high - visits.low, -1)
+        moving = np.where(_is_free(study, visits), visits.high - visits.low, -1)
         elements = np.sort(np.argsort(-moving, kind="stable")[:count])
-        if study.comparison is None:
+        if study.is_plan:
             views[visits.title] = [
                 _panel(study, first, visits, e, visits.names[e]) for e in elements
             ]
         else:
             for e in elements:
                 views[f"{visits.title}, {visits.names[e]}"] = _beside(study, alike, visits, e)
-    if study.comparison is not None:
+    if not study.is_plan:
         start *= count
     most = max(len(visits.names) for visits in places)
     adjusted = "expected" if study.is_risk_neutral else "risk-adjusted"
@@ -86,59 +110,55 @@ def charts(study: Study) -> Iterator[Chart]:
     )
 
 
-def _nodes(policy: Policy, trace: Simulation) -> list[int]:
+def _is_free(study: Study, visits: Visits) -> np.ndarray:
+    """Which elements a decision can move."""
+    return (visits.upper > visits.lower) & list(map(study.roles.is_decision, visits.arrays))
+
+
+def entries_by_node(trace: Simulation) -> dict[int, list[Entry]]:
+    """Of the nodes that have cuts, and that a path of some probability visits."""
+    records, entries = records_of(trace), defaultdict(list)
+    functions, weights = records.subject.trained.result.costs_to_go, trace.probabilities
+    for entry in records.entries:
+        has_cuts = entry.node in functions and functions[entry.node].states
+        if has_cuts and (weights is None or weights[records.read(entry, slice(0, 1))[0]].any()):
+            entries[entry.node].append(entry)
+    return entries
+
+
+def _busiest(trace: Simulation) -> list[Visits]:
     """At a few stages, the node with cuts that most paths visit."""
-    costs_to_go, graph, visits = (
-        trained(policy).result.costs_to_go,
-        trained(policy).model.graph,
-        dict[int, int](),
-    )
-    for entry in trace._records.entries:
-        if entry.node in costs_to_go and costs_to_go[entry.node].states:
-            visits[entry.node] = visits.get(entry.node, 0) + entry.paths
-    busiest = {graph.nodes[node].t: node for node in sorted(visits, key=lambda n: visits[n])}
+    entries, graph = entries_by_node(trace), records_of(trace).definition.graph
+    ranked = sorted(entries, key=lambda node: sum(entry.paths for entry in entries[node]))
+    busiest = {graph.nodes[node].t: node for node in ranked}
     nodes = [busiest[t] for t in sorted(busiest)]
     picks = np.linspace(0, len(nodes) - 1, min(len(nodes), _MOST_STAGES)).round().astype(int)
-    return [nodes[at] for at in picks]
-
-
-def _names(policy: Policy, node: int) -> list[str]:
-    named = {
-        symbol: name
-        for block in trained(policy).definition.stages[node].outgoing.values()
-        for symbol, name in zip(block.indices, block.element_names(), strict=True)
-    }
-    return [named[symbol] for symbol in trained(policy).model.links[node].symbols]
+    return [visits_to(trace, nodes[at], entries[nodes[at]]) for at in picks]
 
 
 def _passes(policy: Policy, visits: Visits) -> bool:
-    return (
-        visits.node in trained(policy).result.costs_to_go
-        and _names(policy, visits.node) == visits.names
-    )
+    has_cuts = visits.node in trained(policy).result.costs_to_go
+    return has_cuts and passed_names(trained(policy).model, visits.node) == visits.names
 
 
-def _visits(policy: Policy, trace: Simulation, node: int) -> Visits:
-    stage, symbols = (
-        trained(policy).definition.stages[node],
-        trained(policy).model.links[node].symbols,
-    )
-    recorded = np.concatenate([block.indices for block in stage.variables])
-    line_of = dict(zip(recorded.tolist(), range(len(recorded)), strict=True))
-    lines = [line_of[symbol] for symbol in symbols]
-    entries = [entry for entry in trace._records.entries if entry.node == node]
-    parts = [trace._records.read(entry, slice(0, max(lines) + 1)) for entry in entries]
+def visits_to(trace: Simulation, node: int, entries: list[Entry]) -> Visits:
+    records = records_of(trace)
+    policy, stage = records.subject.trained, records.definition.stages[node]
+    symbols = policy.model.links[node].symbols
+    recorded = [(symbol, b.name) for b in stage.variables for symbol in b.indices.tolist()]
+    line_of = {symbol: at for at, (symbol, _) in enumerate(recorded)}
+    lines = [line_of[symbol] for symbol in symbols.tolist()]
+    parts = [records.read(entry, slice(0, max(lines) + 1)) for entry in entries]
     paths = np.concatenate([paths for paths, _ in parts])
-    states = np.hstack([values[lines] for _, values in parts])
-    weights = None if trace.probabilities is None else trace.probabilities[paths]
-    centre, integer = np.average(states, axis=1, weights=weights), stage.integer[symbols]
     return Visits(
         node,
         stage.title[0].upper() + stage.title[1:],
-        _names(policy, node),
-        np.where(integer, centre.round(), centre),
-        *(states.min(axis=1), states.max(axis=1), stage.lower[symbols], stage.upper[symbols]),
-        integer,
+        policy.result.costs_to_go[node],
+        passed_names(policy.model, node),
+        [recorded[at][1] for at in lines],
+        np.hstack([values[lines] for _, values in parts]),
+        np.ones(len(paths)) if trace.probabilities is None else trace.probabilities[paths],
+        *(stage.lower[symbols], stage.upper[symbols], stage.integer[symbols]),
     )
 
 
@@ -189,7 +209,7 @@ def _panel(
     window = drawing.padded(known.min(), known.max(), 0.18) if len(known) else [0, 1]
     visited = [visits.low[element], visits.high[element]]
     mode = "lines+markers" if len(grid) < 12 else "lines"
-    named = f"{study.word.capitalize()}-to-go" * (study.comparison is None)
+    named = f"{study.word.capitalize()}-to-go" * (study.is_plan)
     traces = [
         line(
             drawing.pieces(across),

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,8 +10,9 @@ import numpy as np
 
 from msplan.arrays import Floats, Ints
 from msplan.report.balances import balances
-from msplan.simulation.records import Entry
-from msplan.simulation.result import Simulation
+from msplan.report.roles import Roles
+from msplan.simulation.records import Entry, Quantity, Records
+from msplan.simulation.result import Simulation, records_of
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_PANELS, MOST_ARRAYS, MOST_STAGES = 8, 6, 200
@@ -63,15 +64,15 @@ class Spreads:
     extent: str = ""
 
 
-def spreads_of(result: Simulation, kinds: tuple[str, ...] | None = None) -> Spreads:
-    depths = list(result._records.by_depth())
-    graph, extent = result._definition.graph, ""
+def spreads_of(result: Simulation, roles: Roles, kinds: tuple[str, ...] | None = None) -> Spreads:
+    records = records_of(result)
+    depths, graph, extent = list(records.by_stage()), records.definition.graph, ""
     laps = max(_LAPS * len({node.t for node in graph.nodes}), _LEAST_STAGES)
-    if graph.is_cyclic and result._names is None and len(depths) > laps:
+    if graph.is_cyclic and records.names is None and len(depths) > laps:
         depths, extent = depths[:laps], f", over the first {laps} stages of an endless horizon"
     stride = math.ceil(len(depths) / MOST_STAGES)
     extent += f", at one stage in {stride}" * (stride > 1)
-    reader, groups = _Reader(result, kinds), dict[Key, Group]()
+    reader, groups = _RecordReader(records, roles, kinds), dict[Key, Group]()
     for _, entries in depths:
         for key, labels, _, values in reader.read(entries):
             sizes = groups.setdefault(key, Group(*key)).sizes
@@ -124,33 +125,62 @@ def _quantiles(values: Floats, weights: Floats | None) -> Floats:
     return np.sort(values)[np.ceil(np.multiply(LEVELS, len(values)) - 1e-9).astype(int) - 1]
 
 
-class _Reader:
-    """The dual of a state's balance comes out as kind "value": what one more unit is worth."""
+class _RecordReader:
+    """A simulation's records in the kinds that a report draws.
 
-    def __init__(self, result: Simulation, kinds: tuple[str, ...] | None) -> None:
-        self._result = result
-        self._kinds = kinds
-        self._balances: dict[int, dict[str, Floats]] = {}
+    The dual of a state's balance comes out as kind "value": what one more unit is worth. Inputs
+    held as states come out as "random", and what is internal is left out.
+    """
+
+    def __init__(self, records: Records, roles: Roles, kinds: tuple[str, ...] | None) -> None:
+        self._records, self._roles, self._kinds = records, roles, kinds
+        self._balances: dict[Hashable, dict[str, Floats]] = {}
 
     def read(self, entries: list[Entry]) -> Iterator[Piece]:
-        result, definition = self._result, self._result._definition
+        """A stage's like nodes are taken together."""
+        alike = defaultdict(list)
         for entry in entries:
-            if entry.node not in self._balances:
-                self._balances[entry.node] = balances(definition.stages[entry.node])
-            quantities = result._of(entry.node)
-            paths, table = result._records.read(entry, slice(0, quantities[-1].lines.stop))
-            for kind, name, labels, lines in quantities:
-                values = table[lines]
-                if kind == "dual" and name in self._balances[entry.node]:
-                    factors = -definition.sign * self._balances[entry.node][name]
-                    kind, values = "value", factors[:, None] * values
-                kind = "random" if kind == "observed" else kind
-                is_wanted = self._kinds is None or kind in self._kinds
-                if is_wanted and len(labels) and np.isfinite(values).all():
-                    is_scalar = labels == [""]
-                    yield (
-                        (kind, "" if is_scalar else name),
-                        [name] if is_scalar else labels,
-                        paths,
-                        values,
-                    )
+            quantities, carried = (
+                self._records.quantities(entry.node),
+                self._balances_at(entry.node),
+            )
+            paths, table = self._records.read(entry, slice(0, quantities[-1].lines.stop))
+            if carried:
+                table = table.copy()
+                for kind, name, _, lines in quantities:
+                    if kind == "dual" and name in carried:
+                        table[lines] *= -self._records.definition.sign * carried[name][:, None]
+            alike[id(quantities), *carried].append((entry.node, paths, table))
+        for parts in alike.values():
+            nodes, each, tables = zip(*parts, strict=True)
+            yield from self._pieces(nodes[0], np.concatenate(each), np.hstack(tables))
+
+    def _balances_at(self, node: int) -> dict[str, Floats]:
+        stage = self._records.definition.stages[node]
+        key = id(stage.rows), stage.constraints, stage.variables, stage.incoming
+        if key not in self._balances:
+            self._balances[key] = balances(stage)
+        return self._balances[key]
+
+    def _pieces(self, node: int, paths: Ints, table: Floats) -> Iterator[Piece]:
+        is_finite = np.isfinite(table)
+        for quantity in self._records.quantities(node):
+            kind, (_, name, labels, lines) = self._kind(node, quantity), quantity
+            is_wanted = kind and (self._kinds is None or kind in self._kinds)
+            if is_wanted and labels and is_finite[lines].all():
+                if labels == [""]:
+                    name, labels = "", [name]
+                yield (kind, name), labels, paths, table[lines]
+
+    def _kind(self, node: int, quantity: Quantity) -> str:
+        """Empty for what is not drawn."""
+        kind, name, roles = quantity.kind, quantity.name, self._roles
+        if kind == "dual":
+            if name in roles.rows:
+                return ""
+            return "value" if name in self._balances_at(node) else kind
+        if kind == "observed":
+            return "" if name in roles.inputs else "random"
+        if kind == "objective" or roles.is_decision(name):
+            return kind
+        return "random" if name in roles.inputs else ""

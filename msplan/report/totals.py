@@ -9,7 +9,7 @@ from msplan.report import drawing
 from msplan.report.drawing import BLUE, INK, ORANGE, Chart, Panel, dots, line
 from msplan.report.study import Study
 from msplan.simulation.compare import Comparison
-from msplan.simulation.result import Simulation
+from msplan.simulation.result import Simulation, in_currency
 
 _MOST_STEPS, _MOST_CONSTRAINTS, _MOST_PAIRS = 400, 12, 28
 
@@ -41,7 +41,8 @@ def _weights(result: Simulation) -> Floats:
 
 def _total_axis(study: Study) -> dict:
     discounted = ", discounted" * (study.definition.discount < 1)
-    return drawing.titled(f"Total {study.word} of a path{discounted}", showgrid=False)
+    title = f"Total {study.word} of a path{discounted}{in_currency(study.definition)}"
+    return drawing.titled(title, showgrid=False)
 
 
 def _distribution(study: Study, window: Floats, *, is_cut: bool) -> Chart:
@@ -114,7 +115,8 @@ def _differences(study: Study, comparison: Comparison) -> Chart:
     labels = [f"{pair.policy} minus {pair.baseline}" for pair in pairs.itertuples()]
     ends = np.nan_to_num([0, *pairs.difference, *pairs.low, *pairs.high], posinf=0, neginf=0)
     reach = max(np.abs(ends).max(), 1e-6 * comparison.table["mean"].abs().max())
-    x_axis = drawing.titled(f"Difference in {study.word}", range=drawing.padded(-reach, reach))
+    title = f"Difference in {study.word}{in_currency(study.definition)}"
+    x_axis = drawing.titled(title, range=drawing.padded(-reach, reach))
     panel = Panel(traces, x=x_axis, y=drawing.listing(labels))
     side = "Left" if study.minimises else "Right"
     omitted = f" (the first {len(pairs)} pairs)" * (len(pairs) < len(comparison.differences))

@@ -27,12 +27,6 @@ def span(interval: tuple[float, float]) -> str:
     return " to ".join(amount(end, interval) for end in interval)
 
 
-def share(fraction: float) -> str:
-    """A gap, rounded up so that "at most" stays true."""
-    step = 10.0 ** (math.floor(math.log10(fraction)) - 1)
-    return f"{100 * math.ceil(fraction / step - 1e-9) * step:,.10f}".rstrip("0").rstrip(".") + "%"
-
-
 def probability(value: float) -> str:
     """With more digits the nearer it is to one."""
     digits = 3 + max(0, math.floor(-math.log10(max(1 - value, 1e-9))) - 1)

@@ -23,7 +23,7 @@ def require_room(folder: Path, *, overwrite: bool) -> None:
 
 def write_simulation(result: Simulation, folder: Path) -> None:
     costs = pd.DataFrame({"path": result._path_names, "total": result.costs})
-    if result.exact:
+    if result.probabilities is not None:
         costs["probability"] = result.probabilities
     folder.mkdir(parents=True, exist_ok=True)
     for name, pieces in zip(NAMES, ([costs], [result.summary()], result.tables()), strict=True):

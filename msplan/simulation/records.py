@@ -2,17 +2,19 @@
 
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import IO, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msplan.arrays import Floats, Ints
 from msplan.core.decision_rule import Decisions
 from msplan.errors import InputError
 from msplan.model.definition import StageDefinition
+from msplan.simulation.subject import Subject
 
 _MEMORY_BYTES = 64 * 2**20
 
@@ -41,22 +43,20 @@ def quantities(stage: StageDefinition, sign: int) -> list[Quantity]:
 
 def recorded_values(stage: StageDefinition, sign: int, decisions: Decisions) -> Floats:
     """[line, solve], in the order of `quantities`."""
-    symbols, constraints = decisions.symbols, stage.constraints
-    named = np.repeat([bool(c.name) for c in constraints], [c.size for c in constraints])
-    return np.concatenate(
-        [
-            *(symbols[block.span] for block in (*stage.variables, *stage.randoms)),
-            *(stage.rows[block.span] @ symbols for block in stage.observations),
-            sign * decisions.duals.T[named.astype(bool)],
-            sign * decisions.cost[None],
-        ]
-    )
+    symbols, first = decisions.symbols, 0
+    parts = [symbols[block.span] for block in (*stage.variables, *stage.randoms)]
+    parts += [stage.rows[block.span] @ symbols for block in stage.observations]
+    for block in stage.constraints:
+        if block.name:
+            parts.append(sign * decisions.duals[:, first : first + block.size].T)
+        first += block.size
+    return np.concatenate([*parts, sign * decisions.cost[None]])
 
 
-class Record(NamedTuple):
-    """Path `paths[i]` has the column `rows[i]` of `values`."""
+class StepRecord(NamedTuple):
+    """One node's solves at stage `t`. Path `paths[i]` has the column `rows[i]` of `values`."""
 
-    depth: int
+    t: int
     node: int
     paths: Ints
     rows: Ints
@@ -65,17 +65,22 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """`place` is the record itself while that is in memory, or else where it starts in the file."""
+    """Where a record is: `place` is the record while that is in memory, or its start on disk."""
 
-    depth: int
+    t: int
     node: int
     paths: int
     solves: int
-    place: Record | int
+    place: StepRecord | int
 
 
 class Records:
-    def __init__(self) -> None:
+    """What a simulation of `subject` saw. `names` are those of the paths of a table."""
+
+    def __init__(self, subject: Subject, names: pd.Index | None) -> None:
+        self.subject, self.names = subject, names
+        self.definition = subject.trained.definition
+        self._quantities: dict[Hashable, list[Quantity]] = {}
         self.entries: list[Entry] = []
         self._allowance = _MEMORY_BYTES
         self._end = 0
@@ -86,13 +91,28 @@ class Records:
         weakref.finalize(self, file.close)
         return file
 
-    def add(self, record: Record) -> None:
-        depth, node, paths, rows, values = record
+    def quantities(self, node: int) -> list[Quantity]:
+        """Nodes that record the same things get the same list."""
+        stage = self.definition.stages[node]
+        randoms = tuple((block.name, block.shape, block.axes) for block in stage.randoms)
+        key = stage.variables, randoms, stage.observations, stage.constraints
+        if key not in self._quantities:
+            self._quantities[key] = quantities(stage, self.definition.sign)
+        return self._quantities[key]
+
+    def unit(self, kind: str, name: str) -> str:
+        """Empty if the model gives none. A row has no unit, so nor has its dual."""
+        if kind == "objective":
+            return self.definition.currency or ""
+        return "" if kind == "dual" else self.definition.unit_names.get(name, "")
+
+    def add(self, record: StepRecord) -> None:
+        t, node, paths, rows, values = record
         self._allowance -= paths.nbytes + rows.nbytes + values.nbytes
         place = record if self._allowance >= 0 else self._write(record)
-        self.entries.append(Entry(depth, node, len(paths), values.shape[1], place))
+        self.entries.append(Entry(t, node, len(paths), values.shape[1], place))
 
-    def _write(self, record: Record) -> int:
+    def _write(self, record: StepRecord) -> int:
         start = self._end
         try:
             self._file.seek(start)
@@ -107,7 +127,7 @@ class Records:
 
     def read(self, entry: Entry, lines: slice) -> tuple[Ints, Floats]:
         """The paths, and these lines of their values as [line, path]."""
-        if isinstance(entry.place, Record):
+        if isinstance(entry.place, StepRecord):
             return entry.place.paths, entry.place.values[lines][:, entry.place.rows]
         self._file.seek(entry.place)
         paths, rows = np.frombuffer(self._file.read(16 * entry.paths), np.int64).reshape(2, -1)
@@ -115,8 +135,8 @@ class Records:
         values = np.frombuffer(self._file.read(8 * (lines.stop - lines.start) * entry.solves))
         return paths, values.reshape(-1, entry.solves)[:, rows]
 
-    def by_depth(self) -> Iterator[tuple[int, list[Entry]]]:
+    def by_stage(self) -> Iterator[tuple[int, list[Entry]]]:
         grouped: dict[int, list[Entry]] = {}
         for entry in self.entries:
-            grouped.setdefault(entry.depth, []).append(entry)
+            grouped.setdefault(entry.t, []).append(entry)
         return iter(sorted(grouped.items()))

@@ -1,21 +1,22 @@
 """What a simulation found: costs, the tidy table, and summaries by stage."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from msplan.arrays import Floats
+from msplan.arrays import Floats, Ints
 from msplan.core.reliability import ReliabilityEstimate
 from msplan.core.statistics import mean_interval
 from msplan.errors import InputError
 from msplan.model.definition import ModelDefinition
 from msplan.policy import text
-from msplan.simulation.records import Entry, Quantity, Records, quantities
+from msplan.simulation.records import Entry, Records
 
 _WORDS = ("kind", "name", "label")
+_PIECE_ROWS = 100_000
 
 
 @dataclass(eq=False, repr=False)
@@ -24,7 +25,7 @@ class Simulation(text.Summarised):
 
     An exact simulation has `probabilities`, one a path, and `risk_adjusted`, the policy's value
     under the model's nested risk measures. `reliability` has what each chance or buffered
-    constraint achieved.
+    constraint achieved. A table of weighted scenarios gives `probabilities` too.
     """
 
     costs: Floats
@@ -32,10 +33,7 @@ class Simulation(text.Summarised):
     risk_adjusted: float | None
     reliability: dict[str, ReliabilityEstimate]
     notes: list[str]
-    _definition: ModelDefinition
     _records: Records
-    _names: pd.Index | None = None
-    _quantities: dict[int, list[Quantity]] = field(default_factory=dict)
 
     @property
     def paths(self) -> int:
@@ -43,7 +41,7 @@ class Simulation(text.Summarised):
 
     @property
     def exact(self) -> bool:
-        return self.probabilities is not None
+        return self.probabilities is not None and self._records.names is None
 
     @cached_property
     def mean(self) -> float:
@@ -52,7 +50,9 @@ class Simulation(text.Summarised):
     @cached_property
     def interval(self) -> tuple[float, float]:
         """Covers the policy's expected value at 95%. A point, if the simulation is exact."""
-        return (self.mean, self.mean) if self.exact else mean_interval(self.costs)
+        return (
+            (self.mean, self.mean) if self.exact else mean_interval(self.costs, self.probabilities)
+        )
 
     def quantile(self, level: float) -> float:
         return float(self._statistics(self.costs[None], self.probabilities, [level], 1.0)[0, 1])
@@ -65,8 +65,9 @@ class Simulation(text.Summarised):
     def table(self) -> pd.DataFrame:
         """One number a row: path, t, regime, kind, name, label, value.
 
-        `kind` is state (outgoing), variable, random, observed, dual or objective. This reads the
-        whole simulation into memory, which `summary` and `tables` do not.
+        `kind` is state (outgoing), variable, random, observed, dual or objective. A model's
+        calendar adds `date`, and its units add `unit`. This reads the whole simulation into memory,
+        which `summary` and `tables` do not.
         """
         table = pd.concat(self.tables(), ignore_index=True)
         order = np.lexsort((table.t, self._path_names.get_indexer(table.path)))
@@ -74,30 +75,64 @@ class Simulation(text.Summarised):
 
     @property
     def _path_names(self) -> pd.Index:
-        return pd.RangeIndex(self.paths) if self._names is None else self._names
+        return pd.RangeIndex(self.paths) if self._records.names is None else self._records.names
 
     def tables(self) -> Iterator[pd.DataFrame]:
-        """The rows of `table` a piece at a time, each piece some paths at one stage."""
+        """The rows of `table` a piece at a time."""
         self._require_records()
-        nodes = sorted({entry.node for entry in self._records.entries})
-        words = {node: self._words(node) for node in nodes}
-        kinds = {
-            column: pd.CategoricalDtype(pd.unique(pd.concat(w[column] for w in words.values())))
-            for column in _WORDS
-        }
-        words = {node: frame.astype(kinds) for node, frame in words.items()}
+        words, lines_of = self._words()
+        waiting, rows = [], 0
         for entry in self._records.entries:
-            lines = len(words[entry.node])
-            paths, values = self._records.read(entry, slice(0, lines))
-            paths = np.repeat(paths, lines)
-            piece = words[entry.node].take(np.tile(np.arange(lines), entry.paths))
-            piece = piece.reset_index(drop=True).assign(value=values.T.ravel() + 0.0)
-            piece.insert(0, "path", self._path_names[paths])
-            piece.insert(1, "t", entry.depth)
-            piece.insert(2, "regime", self._definition.graph.nodes[entry.node].regime)
-            if self.probabilities is not None:
-                piece["probability"] = self.probabilities[paths]
-            yield piece
+            waiting.append(entry)
+            rows += entry.paths * len(lines_of[entry.node])
+            if rows >= _PIECE_ROWS or entry is self._records.entries[-1]:
+                yield self._piece(waiting, words, lines_of)
+                waiting, rows = [], 0
+
+    def _words(self) -> tuple[pd.DataFrame, dict[int, Ints]]:
+        """The columns that name a recorded number, and each node's rows of them."""
+        records, rows, known, lines_of = self._records, list[tuple](), dict[int, Ints](), {}
+        for node in sorted({entry.node for entry in records.entries}):
+            if id(quantities := records.quantities(node)) not in known:
+                own = [(q.kind, q.name, label) for q in quantities for label in q.labels]
+                known[id(quantities)] = len(rows) + np.arange(len(own))
+                rows += own
+            lines_of[node] = known[id(quantities)]
+        words = pd.DataFrame(rows, columns=_WORDS)
+        if self._has_units:
+            words["unit"] = list(map(records.unit, words.kind, words.name))
+        return words.astype({x: pd.CategoricalDtype(words[x].unique()) for x in words}), lines_of
+
+    def _piece(
+        self, entries: list[Entry], words: pd.DataFrame, lines_of: dict[int, Ints]
+    ) -> pd.DataFrame:
+        parts, nodes = [], self._records.definition.graph.nodes
+        for entry in entries:
+            own = lines_of[entry.node]
+            paths, values = self._records.read(entry, slice(0, len(own)))
+            parts.append((np.repeat(paths, len(own)), np.tile(own, len(paths)), values.T.ravel()))
+        counts = [len(part[0]) for part in parts]
+        paths, lines, values = map(np.concatenate, zip(*parts, strict=True))
+        piece = words.take(lines).reset_index(drop=True)
+        piece.insert(len(_WORDS), "value", values + 0.0)
+        piece.insert(0, "path", self._path_names[paths])
+        piece.insert(1, "t", np.repeat([entry.t for entry in entries], counts))
+        piece.insert(2, "regime", np.repeat([nodes[one.node].regime for one in entries], counts))
+        if self.probabilities is not None:
+            piece["probability"] = self.probabilities[paths]
+        return self._dated(piece)
+
+    @property
+    def _has_units(self) -> bool:
+        return bool(self._records.definition.unit_names or self._records.definition.currency)
+
+    def _dated(self, table: pd.DataFrame) -> pd.DataFrame:
+        definition = self._records.definition
+        if definition.calendar is not None:
+            codes, stages = pd.factorize(table.t)
+            labels = pd.Index(list(map(definition.stage_label, stages)), tupleize_cols=False)
+            table.insert(table.columns.get_loc("t") + 1, "date", labels[codes])
+        return table
 
     def _require_records(self) -> None:
         if not self._records.entries:
@@ -105,17 +140,6 @@ class Simulation(text.Summarised):
                 "A comparison keeps only each path's total. For the values by stage, call "
                 "ms.simulate(policy) with the same paths and seed."
             )
-
-    def _of(self, node: int) -> list[Quantity]:
-        if node not in self._quantities:
-            self._quantities[node] = quantities(
-                self._definition.stages[node], self._definition.sign
-            )
-        return self._quantities[node]
-
-    def _words(self, node: int) -> pd.DataFrame:
-        rows = [(q.kind, q.name, label) for q in self._of(node) for label in q.labels]
-        return pd.DataFrame(rows, columns=_WORDS)
 
     def summary(
         self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), tail: float = 0.05
@@ -126,21 +150,24 @@ class Simulation(text.Summarised):
         """
         self._require_records()
         keys, rows = [], []
-        for depth, entries in self._records.by_depth():
+        for t, entries in self._records.by_stage():
             for (kind, name, labels), found in self._by_quantity(entries).items():
                 parts = [self._records.read(entry, lines) for entry, lines in found]
                 paths, values = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
                 weights = None if self.probabilities is None else self.probabilities[paths]
                 rows.append(self._statistics(values, weights, quantiles, tail))
-                keys += [(depth, kind, name, label) for label in labels]
+                keys += [(t, kind, name, label) for label in labels]
         columns = ["mean", *(f"q{100 * level:02g}" for level in quantiles), "cvar"]
         numbers = pd.DataFrame(np.concatenate(rows) + 0.0, columns=columns)
-        return pd.concat([pd.DataFrame(keys, columns=["t", *_WORDS]), numbers], axis=1)
+        table = pd.concat([pd.DataFrame(keys, columns=["t", *_WORDS]), numbers], axis=1)
+        if self._has_units:
+            table["unit"] = list(map(self._records.unit, table.kind, table.name))
+        return self._dated(table)
 
     def _by_quantity(self, entries: list[Entry]) -> dict[tuple, list[tuple[Entry, slice]]]:
         found: dict[tuple, list[tuple[Entry, slice]]] = {}
         for entry in entries:
-            for kind, name, labels, lines in self._of(entry.node):
+            for kind, name, labels, lines in self._records.quantities(entry.node):
                 found.setdefault((kind, name, tuple(labels)), []).append((entry, lines))
         return found
 
@@ -155,7 +182,7 @@ class Simulation(text.Summarised):
         mass /= mass.sum(axis=1, keepdims=True)
         below, last = np.cumsum(mass, axis=1), values.shape[1] - 1
         ranks = [np.minimum((below < level - 1e-12).sum(axis=1), last) for level in levels]
-        worse = 1 - below if self._definition.sign > 0 else below - mass
+        worse = 1 - below if self._records.definition.sign > 0 else below - mass
         in_tail = np.clip(tail - worse, 0, mass)
         return np.column_stack(
             [
@@ -166,24 +193,37 @@ class Simulation(text.Summarised):
         )
 
     def _summary(self) -> tuple[str, text.Facts, list[str]]:
-        word = "cost" if self._definition.sign > 0 else "profit"
+        definition, names = self._records.definition, self._records.names
+        word = "cost" if definition.sign > 0 else "profit"
         spread = (text.number(self.quantile(level), 6) for level in (0.05, 0.5, 0.95))
         facts = [
-            (f"mean {word}", text.estimate(self.mean, self.interval)),
+            (f"mean {word}{in_currency(definition)}", text.estimate(self.mean, self.interval)),
             ("5%, 50%, 95%", "  |  ".join(spread)),
             ("mean of worst 5%", text.number(self.cvar(), 6)),
         ]
-        if self._names is not None and self.paths > 1:
-            ranked = np.argsort(self._definition.sign * self.costs, kind="stable")
+        if names is not None and self.paths > 1:
+            ranked = np.argsort(definition.sign * self.costs, kind="stable")
             for which, at in (("best", ranked[0]), ("worst", ranked[-1])):
                 total = text.number(float(self.costs[at]), 6)
-                facts.append((f"{which} path", f"{self._names[at]}, with {total}"))
-        if self.risk_adjusted is not None and not self._definition.is_risk_neutral:
+                facts.append((f"{which} path", f"{names[at]}, with {total}"))
+        if self.risk_adjusted is not None and not definition.is_risk_neutral:
             facts.append((f"risk-adjusted {word}", text.number(self.risk_adjusted)))
         for name, achieved in self.reliability.items():
             verb = "holds with probability" if achieved.kind == "chance" else "buffered probability"
             reached = text.estimate(achieved.probability, achieved.interval)
             facts.append((name, f"{verb} {reached}, target {achieved.target:g}"))
         how = "Exact simulation of all" if self.exact else "Simulation of"
-        count = f"{self.paths:,}" + " given" * (self._names is not None)
+        count = f"{self.paths:,}"
+        if names is not None:
+            count += " given" if self.probabilities is None else " weighted"
         return f"{how} {count} path{'s' * (self.paths > 1)}", facts, self.notes
+
+
+def records_of(result: Simulation) -> Records:
+    """The door to a simulation's internals for the other rooms. It is no part of the public API."""
+    return result._records
+
+
+def in_currency(definition: ModelDefinition) -> str:
+    """For the end of a heading."""
+    return f" ({definition.currency})" if definition.currency else ""

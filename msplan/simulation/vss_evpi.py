@@ -15,8 +15,11 @@ from msplan.lowering.model import ROOT, LoweredModel
 from msplan.model.definition import Random
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
-from msplan.simulation.simulate import Plan, follow, planned_paths
+from msplan.policy.trained import TrainedModel
+from msplan.simulation.simulate import Plan, chunk_size, follow, planned_paths
+from msplan.simulation.subject import Subject
 from msplan.solvers.stage_solver import StageSolver
+from msplan.validation import brief
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,22 +57,24 @@ def information(
 ) -> Information:
     """The value of the stochastic solution (VSS) and of perfect information (EVPI)."""
     plan = Plan(paths, seed, exact)
-    own = follow(policy, plan, 1, None, keep_records=False)
+    if not isinstance(policy, Policy):
+        raise InputError(f"Expected a policy from ms.train or ms.load, but got {brief(policy)}.")
+    subject = Subject(trained(policy))
+    own = follow(subject, plan, 1, None, keep_records=False)
     model, sign = trained(policy).model, trained(policy).definition.sign
     if model.graph.is_cyclic or own.reliability:
         raise InputError(
             "VSS and EVPI need a finite horizon, and no chance or buffered constraint."
         )
     solver = trained(policy).run.settings["solver"]
-    planner = Policy(replace(trained(policy).run, result=Result()), model)
-    trained(planner).lookahead = _MeanFuture(model)
+    planner = TrainedModel(replace(trained(policy).run, result=Result()), model)
+    planner.lookahead = _MeanFuture(model)
     try:
-        on_means = sign * follow(planner, plan, 1, None, keep_records=False).costs
+        on_means = sign * follow(Subject(planner), plan, 1, None, keep_records=False).costs
     except InfeasibleError:
         on_means = np.full(own.paths, np.inf)
-    foreseen = np.concatenate(
-        [_foreseen(model, part, solver) for part in planned_paths(policy, plan)[2]]
-    )
+    chunks = planned_paths(subject, plan, chunk_size(subject, plan))[2]
+    foreseen = np.concatenate([_foreseen(model, part, solver) for part in chunks])
 
     def mean(costs: Floats) -> float:
         return float(np.average(costs, weights=own.probabilities))

@@ -1,9 +1,13 @@
 """The words that open a report claim no more than is known."""
 
+import re
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 from scipy import stats
 from support import known
+from support.dams import dam
 from support.reports import cover, drawn, stores, words
 
 import msplan as ms
@@ -27,7 +31,6 @@ def test_a_model_that_maximises_reads_as_profit(read):
     assert "expected profit is 108,390" in said
     assert "No plan can have an expected profit above 108,390" in said
     assert "area[wheat] to 170, area[corn] to 80 and area[beet] to 250" in said
-    assert "Upper bound" in said
     assert "cost" not in said.lower()
 
 
@@ -39,13 +42,14 @@ def test_unlike_elements_are_not_added_up(read):
     assert "sets order[nails] to 900 (the largest of 6);" in read(ms.train(model))
 
 
-def test_a_sampled_cost_is_an_estimate_and_its_gap_uses_the_far_end(read):
+def test_without_a_value_from_training_the_gap_is_to_the_simulated_mean(read):
     policy = ms.train(stores(9, 2), iterations=2)
+    policy = ms.Policy(replace(policy._run, result=replace(policy._run.result, objective=None)))
     result = ms.simulate(policy, 200)
-    said, high = read(policy, simulation=result), result.interval[1]
+    said = read(policy, simulation=result)
     assert "is about" in said and "an estimate from 200 simulated paths" in said
-    claimed = float(said.split("by more than ")[1].split("%")[0]) / 100
-    assert 1 <= claimed / ((high - policy.bound) / high) < 1.1
+    claimed = float(said.split("the gap is about ")[1].split("%")[0]) / 100
+    assert claimed == pytest.approx((result.mean - policy.bound) / result.mean, rel=0.05)
     assert "stopped at its iteration limit" in said and "optimal" not in said
 
 
@@ -73,7 +77,7 @@ def test_a_bound_on_a_sample_is_not_set_against_fresh_draws(read):
     sell.minimize(-2 * sold)
     policy = ms.train(model)
     said = read(policy, simulation=ms.simulate(policy, 50))
-    assert "On the training sample, no plan" in said and "no gap is claimed" in said
+    assert "On the training sample, no plan" in said and "new outcomes may do worse" in said
     assert "flatter" not in said
     opening = read(policy, simulation=ms.simulate(policy, 50, fresh=False)).split("First-stage")[0]
     assert "may flatter the policy" in opening
@@ -116,19 +120,40 @@ def test_a_comparison_names_the_better_and_the_faster(read):
     comparison = ms.compare(policies, exact=True)
     saved = comparison.simulations["sddp"].mean - comparison.simulations["dasc"].mean
     said = read(comparison)
-    assert f"On average dasc costs {saved:.6g} less than sddp." in said
-    assert "of the best bound took dasc" in said
+    share = 100 * saved / comparison.simulations["sddp"].mean
+    assert f"On average dasc costs {saved:.6g} ({share:.3g}%) less than sddp." in said
+    assert "of the best cost took dasc" in said
 
 
-@pytest.mark.parametrize(
-    ("gap", "shown"), [(0.07, "7%"), (0.07001, "7.1%"), (0.5, "50%"), (1.23e-5, "0.0013%")]
-)
-def test_a_gap_is_rounded_up(gap, shown):
-    assert wording.share(gap) == shown
-
-
-def test_a_noisy_gap_is_set_beside_that_of_training(read):
+def test_the_value_and_the_gap_are_those_of_the_summary_whatever_the_simulation(read):
     policy = ms.train(stores(9, 2), gap=0.02)
-    said = read(policy, simulation=ms.simulate(policy, 30))
-    shown = wording.amount(policy.objective, policy.interval)
-    assert f"Training's own estimate, in which luck largely cancels, is {shown}" in said
+    gap = re.search(r"gap +(\S+) \((.*)\)", str(policy))
+    said = read(policy, simulation=ms.simulate(policy, 30)).split("First-stage decision")[0]
+    assert f"is about {wording.amount(policy.objective, policy.interval)}." in said
+    assert f"the gap is about {gap[1]}." in said and f"best plan {gap[1]} {gap[2]}" in said
+    assert "simulated" not in said
+
+
+def test_a_backtest_gives_the_saving_in_money_and_per_cent(read):
+    def run_of_river(t, state, outcome):
+        return {"h": min(outcome["a"], 40)}
+
+    policy = ms.train(dam(currency="EUR"))
+    years = pd.DataFrame({"path": [1] * 4 + [2] * 4, "a": [5] * 4 + [20] * 4})
+    comparison = ms.compare({"plan": policy, "river": run_of_river}, scenarios=years)
+    rule = 145 * ((35 + 2 * 20) + (20 + 2 * 5)) / 2
+    saved = rule - ms.simulate(policy, scenarios=years).mean
+    said = read(comparison)
+    shown = re.search(r"the plan costs ([\d,]+) EUR \((.*?)%\) less than the rule “river”", said)
+    assert float(shown[1].replace(",", "")) == pytest.approx(saved, rel=0.05)
+    assert float(shown[2]) == pytest.approx(100 * saved / rule, abs=0.05)
+    assert said.index("first stage sets") < said.index("Saving over river")
+    assert said.rindex("About this run") < said.rindex("Convergence by iteration")
+
+
+def test_a_comparison_says_when_dasc_had_no_curvature(read):
+    for model, is_flat in ((dam(), True), (known.regulator(), False)):
+        policies = {method: ms.train(model, method, iterations=2) for method in ("sddp", "dasc")}
+        comparison = ms.compare(policies, 20)
+        assert ("DASC found no curvature" in str(comparison)) == is_flat
+        assert ("DASC found no curvature" in read(comparison)) == is_flat

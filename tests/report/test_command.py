@@ -37,6 +37,11 @@ def test_several_runs_give_a_comparison(policy):
     assert "dam costs less than hasty" in words(Path("comparison.html"))
 
 
+def test_a_simulation_from_elsewhere_is_not_reported_as_the_plan(policy):
+    with pytest.raises(ms.InputError, match="its own start"):
+        ms.figures(policy, simulation=ms.simulate(policy, 5, state={"volume": 3}))
+
+
 def test_another_file_is_replaced_only_when_asked(policy, capsys):
     mine = Path("notes.html")
     mine.write_text("<!doctype html>mine")

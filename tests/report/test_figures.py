@@ -3,8 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import known
+from support.dams import dam as four_weeks
+from support.dams import river
 from support.reports import drawn, stores, words
 
 import msplan as ms
@@ -118,6 +121,51 @@ def test_many_elements_get_a_total_a_menu_and_a_stated_omission():
     assert trace(figure, "Mean").y == pytest.approx(list(totals), rel=1e-5)
     assert len(figure.layout.updatemenus[0].buttons) == 24
     assert "the 24 largest of 60" in figure.layout.meta["caption"]
+
+
+@pytest.mark.parametrize("maximise", [False, True])
+def test_water_values_by_level_are_the_true_slopes_where_they_are_called_reliable(maximise):
+    weeks = pd.date_range("2030-01-07", periods=4, freq="7D")
+    policy = ms.train(four_weeks(maximise=maximise, calendar=weeks, currency="EUR"))
+    figure = ms.figures(policy)["values_by_level: v"]
+    every, reliable = figure.data[:2]
+    assert [date[:10] for date in reliable.x] == ["2030-01-07", "2030-01-14", "2030-01-21"]
+    assert figure.layout.coloraxis.colorbar.title.text == "EUR per GWh"
+
+    def last_week(level):
+        bought = np.maximum(40 - level - np.array([5, 20, 45]), 0)
+        return 60 * (bought + 2 * np.maximum(bought - 15, 0)).mean()
+
+    half = (reliable.y[1] - reliable.y[0]) / 2
+    cells = [(y, row[2]) for y, row in zip(reliable.y, reliable.z, strict=True) if row[2]]
+    assert len(cells) > 3 and reliable.z[-1][0] is None and every.z[-1][0] is not None
+    for level, value in cells:
+        slope = (last_week(level - half) - last_week(level + half)) / (2 * half)
+        assert value == pytest.approx(slope, rel=1e-3)
+
+
+def test_inputs_and_internal_states_are_kept_apart_from_decisions(tmp_path):
+    policy = ms.train(river(), iterations=4)
+    path = ms.write_report(policy, tmp_path / "r.html", simulation=ms.simulate(policy, 20))
+    assert [name for name in drawn(path) if "inflow" in name] == ["randoms: inflow"]
+    assert "inflow" not in words(path).split("First-stage")[1].split("States and decisions")[0]
+    assert "Internal to the model, so not drawn: inflow_lags and inflow_noise" in words(path)
+    assert "Random input: inflow (GWh)" in words(path)
+
+
+def test_a_state_that_is_decided_once_and_then_carried_is_a_decision():
+    model = ms.Model(3)
+    for stage in model.stages:
+        size, echo = (
+            stage.state("size", lower=1, upper=5, initial=0),
+            stage.state("echo", initial=0),
+        )
+        stage.constrain(echo.outgoing == echo.incoming + size.incoming + stage.random("w", [0, 1]))
+        if stage.t:
+            stage.constrain(size.outgoing == size.incoming)
+        stage.minimize(size.outgoing + echo.outgoing)
+    headings = [note.text for note in ms.figures(ms.train(model))["states"].layout.annotations]
+    assert headings == ["<b>size</b>", "<b>echo</b>"]
 
 
 def one_stage(random):

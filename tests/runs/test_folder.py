@@ -16,6 +16,7 @@ from scipy import stats
 from support.saved_runs import assert_same, made_up_run, rich_model
 
 import msplan as ms
+from msplan.core.cost_to_go import CostToGo
 from msplan.model.model import define
 from msplan.runs import store
 from msplan.runs.folder import RunWriter, load_run, model_difference, save_run
@@ -96,6 +97,50 @@ def test_a_long_model_stores_its_repeated_parts_once(tmp_path):
         save_run(made_up_run(model), tmp_path / str(stages))
         sizes.append(next((tmp_path / str(stages)).glob("model*.npz")).stat().st_size)
     assert sizes[1] - sizes[0] < 118 * 100  # A stage has 20,000 bytes of coefficients.
+
+
+def lattice(stages=6, odd=0.0):
+    """Every kind of number differs between nodes. `odd` is added to one, at the last node."""
+    prices = pd.DataFrame({"price": [1.0, 2.0, 4.0]})
+    moves = [np.full((1, 3), 1 / 3)] + [[[0.5, 0.5, 0], [0.2, 0.6, 0.2], [0, 0, 1]]] * (stages - 1)
+    model = ms.Model(ms.Graph.markov(moves, [prices + t for t in range(stages)]))
+    for stage in model.stages:
+        own = np.full(6, stage.data["price"]) + odd * (stage is model.stages[-1])
+        x, w = stage.state("x", initial=1, upper=own[0]), stage.random("w", [0, own[1]])
+        chance = stage.random("chance", [0, 1], [0.5 / own[2], 1 - 0.5 / own[2]])
+        stage.constrain(x.outgoing >= x.incoming - own[3] * w, "balance")
+        stage.minimize(own[4] * x.outgoing + ms.maximum(x.outgoing - own[5], chance))
+    return model
+
+
+def test_nodes_that_differ_in_numbers_are_stored_and_loaded_as_one_structure(tmp_path):
+    run = made_up_run(lattice())
+    save_run(run, tmp_path)
+    tables = json.loads(next(tmp_path.glob("model*.json")).read_text())["tables"]
+    assert {len(entries) for entries in tables.values()} == {1}
+    loaded = load_run(tmp_path)
+    assert_same(run, loaded)
+    first, second, _, twin_of_second, *_ = loaded.definition.stages
+    assert first.rows.indices is second.rows.indices and first.tape.ops is second.tape.ops
+    assert first.variables is second.variables and first.lower is second.lower
+    assert second.rows is twin_of_second.rows and second.randoms is twin_of_second.randoms
+
+
+@pytest.mark.parametrize("odd", np.eye(6))
+def test_a_change_to_one_number_at_one_node_of_many_is_found(odd):
+    saved = define(lattice())
+    assert model_difference(saved, define(lattice(odd=1e-14 * odd))) is None
+    assert "in stage 5 (regime 2)" in model_difference(saved, define(lattice(odd=odd)))
+
+
+def test_costs_to_go_of_one_shape_keep_their_own_cuts(tmp_path):
+    run, rng = made_up_run(lattice()), np.random.default_rng(0)
+    for node in range(5):
+        function = run.result.costs_to_go[node] = CostToGo(rng.random((1, 1)), -float(node))
+        function.extend(rng.random((node, 2)), rng.random(node))
+    run.result.costs_to_go[2].add(np.array([1.0, 0.0]), 3.0)
+    save_run(run, tmp_path)
+    assert_same(run.result, load_run(tmp_path).result)
 
 
 def test_a_run_is_replaced_only_when_asked_and_other_files_stay(run, tmp_path):
@@ -192,7 +237,7 @@ def test_truncated_edited_and_missing_files_are_named(run, tmp_path, pattern):
     save_run(run, tmp_path)
     (file,) = tmp_path.glob(pattern)
     whole = file.read_bytes()
-    for content, cause in ((whole[:-9], "cut short"), (whole.replace(b"2", b"3", 1), "edited")):
+    for content, cause in ((whole[:-9], "cut short"), (whole.replace(b"1", b"3", 1), "edited")):
         file.write_bytes(content)
         with pytest.raises(ms.InputError, match=f"{file.name}.*{cause}"):
             load_run(tmp_path)

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support.saved_runs import assert_same
 
 import msplan as ms
-from msplan.runs.folder import load_run
+from msplan.runs.folder import load_run, save_run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -50,6 +51,13 @@ def test_it_opens_simulates_and_resumes(tmp_path, name, build, method, mean):
     assert resumed.iterations > 2 and resumed.log.seconds[:2].equals(policy.log.seconds)
     best = ms.train(build(), "extensive").objective
     assert ms.simulate(ms.load(folder), exact=True).mean == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["cuts", "two-stage", "every-part"])
+def test_nothing_is_lost_when_it_is_saved_in_the_present_format(tmp_path, name):
+    run = load_run(FIXTURES / "run-format-1" / name)
+    save_run(run, tmp_path)
+    assert_same(run, load_run(tmp_path))
 
 
 def test_the_rarer_parts_of_the_format_keep_their_meaning():

@@ -33,7 +33,10 @@ DEFAULTS = {
 def rich_model(**changes):
     given = pd.Series(DEFAULTS | changes)
     graph = ms.Graph.markov([[[1]], [[given.stay, 1 - given.stay]]], data=[[1.5], [2.5, 3.5]])
-    model = ms.Model(graph, discount=given.discount, risk=given.risk, bound=1000)
+    dates = pd.date_range("2030-03-25", periods=2, freq="7D", tz="Europe/Oslo")
+    model = ms.Model(
+        graph, discount=given.discount, risk=given.risk, bound=1000, calendar=dates, currency="EUR"
+    )
     for stage in model.stages:
         volume = stage.state("volume", given.basins, initial=given.initial, upper=given.capacity)
         inflow = stage.random(
@@ -41,7 +44,7 @@ def rich_model(**changes):
         )
         demand = stage.random("demand", stats.norm(5, given.spread), samples=3)
         release = stage.variable("release", given.basins, lower=0, upper=demand, start=1)
-        units = stage.variable("units", integer=given.integer)
+        units = stage.variable("units", integer=given.integer, unit="turbines")
         balance = volume.outgoing == given.loss * volume.incoming + inflow - release
         stage.constrain(balance, "balance")
         stage.chance(release <= units, probability=given.confidence, name="safe")
@@ -86,6 +89,8 @@ def assert_same(one, other):
             assert_same(one.cuts.coefficients, other.cuts.coefficients)
             assert_same(one.cuts.intercepts, other.cuts.intercepts)
             assert one.feasibility == other.feasibility
+    elif isinstance(one, pd.Index | pd.Series):
+        assert one.equals(other)
     elif sparse.issparse(one):
         assert_same(one.toarray(), other.toarray())
     elif isinstance(one, np.ndarray):

@@ -15,7 +15,7 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.core.node_groups import NodeGroup
 from msplan.core.sample_paths import ENDED, Paths, pick, sampled_paths
-from msplan.errors import InputError
+from msplan.errors import InputError, warn
 from msplan.lowering.model import LoweredModel
 from msplan.model.definition import ModelDefinition
 from msplan.model.tape import Op
@@ -180,6 +180,8 @@ class Historical(InSample):
         from msplan.core.historical import historical_paths
 
         paths = historical_paths(definition, self.scenarios)[0]
+        if paths.probabilities is not None:
+            warn("Training takes the scenarios in turn, so their probabilities are not used.")
         return lambda number: _Replay.of(
             definition, paths.part(number % paths.count, number % paths.count + 1)
         )
