@@ -75,23 +75,23 @@ def _on_value(study: Study, value: PolicyValue | None) -> Iterator[str]:
     if value is None or study.policy.status == "infeasible":
         return
     if value.basis == "table":
-        yield "That describes those scenarios, and is no estimate of the model's own expectation."
+        yield f"This {study.word} describes those scenarios, and not the model's own expectation."
     elif study.definition.scenario_count == 1:
         return
     elif value.basis == "exact":
-        yield f"That is exact: it weighs {value.source} of the model."
+        yield f"This {study.word} is exact: it weighs {value.source} of the model."
     elif value.basis == "training sample":
-        yield f"That weighs {value.source} of the training sample; new outcomes may do worse."
+        yield f"This {study.word} is for the training sample; new outcomes may do worse."
     elif value.ends:
         low, high = (amount(end, value.ends) for end in value.ends)
         yield (
-            f"That is an estimate from {value.source}: with 95% confidence, it is between {low} "
-            f"and {high}."
+            f"This {study.word} is an estimate from {value.source}: with 95% confidence, it is "
+            f"between {low} and {high}."
         )
     elif value.width:
-        yield f"That comes from {value.source}, too few to say how far off it may be."
+        yield f"This {study.word} comes from {value.source}, too few to say how sure it is."
     else:
-        yield f"That is the same on each of {value.source}."
+        yield f"This {study.word} is the same on each of {value.source}."
 
 
 def _on_quality(study: Study, value: PolicyValue | None) -> Iterator[str]:

@@ -144,9 +144,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]], style: str = ""
 
 def _opening(study: Study, said: Answer, decided: Decision | None) -> Iterator[str]:
     yield _tag("h1", said.headline)
-    yield _tag(
-        "p", " ".join([decided.sentence if decided else "", *said.sentences]).strip(), "lead"
-    )
+    yield _tag("p", decided.sentence if decided else "", "lead")
+    yield _tag("p", " ".join(said.sentences), "lead")
     yield from (_tag("p", caution, "caution") for caution in said.cautions)
     yield '<div class="cards">'
     for label, value, remark in said.cards:

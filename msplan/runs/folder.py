@@ -2,10 +2,12 @@
 
 import csv
 import errno
+import gc
 import json
 import os
 import zipfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -43,6 +45,19 @@ def _path(folder: Any) -> Path:
     return Path(os.path.expanduser(folder))  # noqa: PTH111 - Path's raises for an unknown user.
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Loading makes many objects and no garbage. Searching them would take a third of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def _load(folder: Path) -> tuple[Run, dict[str, store.Entry]]:
     try:
         manifest, files = store.read(folder)

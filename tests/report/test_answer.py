@@ -21,7 +21,8 @@ def read(tmp_path):
 
 def test_a_small_tree_is_exact(read):
     said = read(ms.train(known.reservoir()))
-    assert "The plan's expected cost is 8,333.33. That is exact: it weighs all 27 paths" in said
+    assert "The plan's expected cost is 8,333.33." in said
+    assert "This cost is exact: it weighs all 27 paths" in said
     assert "below 8,333.33, so this one is optimal" in said
     assert "On average, its first stage sets volume to 200, hydro to 50, spill to 0" in said
 
