@@ -1,1 +1,1 @@
-"""The parts of a run folder, format 1. Every later release must still read what these write."""
+"""The parts of a run folder, format 2. Every later release must still read what these write."""

@@ -54,7 +54,8 @@ class Comparison:
         pairs = pairs[(pairs.policy == best) | (pairs.baseline == best)]
         others = pairs.policy.where(pairs.policy != best, pairs.baseline)
         tied, beaten = list(others[~pairs.distinct]), list(others[pairs.distinct])
-        paths = f"on these {next(iter(self.simulations.values())).paths:,} paths"
+        count = next(iter(self.simulations.values())).paths
+        paths = f"on these {count:,} paths" if count > 1 else "on this one path"
         better = "costs less" if minimises else "earns more"
         beats = f"{best} {better} than {_listed(beaten)}" if beaten else ""
         if not tied:
@@ -154,7 +155,7 @@ def compare(
         for name, policy in policies.items()
     }
     _require_comparable(subjects, sampled=scenarios is None, fresh=not exact)
-    plan = Plan(paths, seed, exact, scenarios)
+    plan = Plan(paths, seed, exact, scenarios, adds_rest=not rules)  # A rule has no cuts to add.
     simulations = {
         name: follow(subject, plan, workers, scheduler, keep_records=bool(rules))
         for name, subject in subjects.items()

@@ -45,7 +45,8 @@ _progress = logging.getLogger("msplan.paths")
 
 @dataclass(frozen=True)
 class Plan:
-    """Which paths to follow. `stages` cuts an infinite horizon short."""
+    """Which paths to follow. `stages` cuts an infinite horizon short. Without that, a path goes
+    on for long, and `adds_rest` says whether the cuts then value what is left of the horizon."""
 
     paths: int = 1000
     seed: int = 0
@@ -53,6 +54,7 @@ class Plan:
     scenarios: Any = None
     fresh: bool = True
     stages: int | None = None
+    adds_rest: bool = True
 
 
 def simulate(
@@ -102,7 +104,9 @@ def follow(
     total, records = _Followed(), Records(subject, names)
     with open_executor(workers, scheduler) as executor:
         members = max(1, min(executor.size, math.ceil(count / size)))
-        build = partial(_Follower, subject, solves, depths, open_ended, plan.exact)
+        build = partial(
+            _Follower, subject, solves, depths, open_ended and plan.adds_rest, plan.exact
+        )
         actors = executor.spawn(build, 1 if plan.exact else members)
         with saving_failed_stage():
             while batch := list(islice(chunks, members)):
@@ -204,7 +208,7 @@ def _notes(subject: Subject, plan: Plan) -> Iterator[str]:
             yield _IN_SAMPLE
     if _is_open_ended(definition, plan):
         horizon = _horizon(definition, plan)
-        rest = "adds the cuts' value of" if is_policy else "leaves out"
+        rest = "adds the cuts' value of" if is_policy and plan.adds_rest else "leaves out"
         yield f"Each path ends after {horizon:,} stages, and {rest} the rest."
     elif definition.graph.is_cyclic:
         yield "The totals cover only the stages followed, while a bound is for the endless horizon."

@@ -102,6 +102,12 @@ def test_a_rule_is_the_baseline_of_a_comparison(policy):
     assert "plan costs less than steady" in str(comparison)
 
 
+def test_a_rule_gains_nothing_from_having_no_cuts_for_an_endless_horizon():
+    policy = ms.train(known.geometric(), iterations=5)
+    comparison = ms.compare({"policy": policy, "rule": lambda t, state, outcome: {}}, 3)
+    assert comparison.differences.saving[0] == pytest.approx(0, abs=1e-9)
+
+
 def test_another_state_or_stage_gives_the_optimum_from_there(policy):
     wet = ms.train(dam(initial=90))
     assert ms.simulate(wet, exact=True, state={"v": 90}).mean == pytest.approx(259.259259)
