@@ -96,7 +96,8 @@ def _omissions(group: Group) -> str:
 def _by_stage(study: Study, group: Group, spreads: dict[str, Spread]) -> tuple[dict, str]:
     reading = "half of the paths lie in the dark band, and nine in ten in the light one"
     rows = np.array([row for spread in spreads.values() for row in spread.values()])
-    if (np.abs(rows[:, 5] - rows[:, 5].clip(rows[:, 0], rows[:, 4])) > 0.02 * np.ptp(rows)).any():
+    outside = np.abs(rows[:, 5] - rows[:, 5].clip(rows[:, 0], rows[:, 4]))
+    if outside.max() > max(0.02 * np.ptp(rows), 1e-9 * np.abs(rows).max()):
         reading += ", but rare large values pull the mean outside"
     is_lone = len(group.sizes) == 1 and (group.name or group.kind == "objective")
     panels = {

@@ -96,9 +96,9 @@ def charts(study: Study) -> Iterator[Chart]:
                 views[f"{visits.title}, {visits.names[e]}"] = _beside(study, alike, visits, e)
     if not study.is_plan:
         start *= count
-    most = max(len(visits.names) for visits in places)
+    most = max(int(_is_free(study, visits).sum()) for visits in places)
     adjusted = "expected" if study.is_risk_neutral else "risk-adjusted"
-    others = ", the rest held at their means" * (most > 1)
+    others = ", the rest held at their means" if any(len(v.names) > 1 for v in places) else ""
     part = f" (the {count} of {most:,} states that vary most)" * (count < most)
     yield Chart(
         "cost_to_go",

@@ -71,7 +71,8 @@ def spreads_of(result: Simulation, roles: Roles, kinds: tuple[str, ...] | None =
     if graph.is_cyclic and records.names is None and len(depths) > laps:
         depths, extent = depths[:laps], f", over the first {laps} stages of an endless horizon"
     stride = math.ceil(len(depths) / MOST_STAGES)
-    extent += f", at one stage in {stride}" * (stride > 1)
+    if stride > 1:  # Picking single stages would turn a daily cycle into a false, slower one.
+        extent += f", with each point covering {stride} stages"
     reader, groups = _RecordReader(records, roles, kinds), dict[Key, Group]()
     for _, entries in depths:
         for key, labels, _, values in reader.read(entries):
@@ -83,15 +84,16 @@ def spreads_of(result: Simulation, roles: Roles, kinds: tuple[str, ...] | None =
         counts[group.kind] = counts.get(group.kind, 0) + bool(group.name and group.nonzero)
         if group.name and group.nonzero and counts[group.kind] > MOST_ARRAYS:
             omitted.append(groups.pop(key))
-    depths = depths[::stride]
-    room = _MOST_POINTS // max(len(depths) * len(groups), 1)
+    windows = [depths[at : at + stride] for at in range(0, len(depths), stride)]
+    room = _MOST_POINTS // max(len(windows) * len(groups), 1)
     for group in groups.values():
         labels, most = group.nonzero, int(np.clip(room, 3, _MOST_ELEMENTS))
         if group.is_large:
             labels = sorted(labels, key=lambda label: -group.sizes[label])[:most]
         group.spreads = {label: {} for label in labels}
-    for depth, entries in depths:
-        _add_stage(result, groups, depth, reader.read(entries))
+    for window in windows:
+        entries = [entry for _, own in window for entry in own]
+        _add_stage(result, groups, window[0][0], reader.read(entries))
     return Spreads(groups, omitted, extent)
 
 
@@ -137,7 +139,7 @@ class _RecordReader:
         self._balances: dict[Hashable, dict[str, Floats]] = {}
 
     def read(self, entries: list[Entry]) -> Iterator[Piece]:
-        """A stage's like nodes are taken together."""
+        """Like nodes are taken together."""
         alike = defaultdict(list)
         for entry in entries:
             quantities, carried = (

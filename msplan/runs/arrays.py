@@ -16,8 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats
-from msplan.model.sharing import array_key
-from msplan.runs.parts import distinct
+from msplan.runs.parts import content_key, distinct
 from msplan.validation import MAX_NUMBERS
 
 Reference = dict[str, Any]
@@ -54,7 +53,7 @@ class Packer:
         reference = self.put(arrays[0], float)
         if len(set(map(id, arrays))) == 1:
             return reference
-        firsts, which = distinct(map(array_key, arrays))
+        firsts, which = distinct(map(content_key, arrays))
         rows = np.array([arrays[at] for at in firsts], float).reshape(len(firsts), -1)
         bits = rows.view(np.int64)  # As floats, NaN would differ from itself.
         if not len(varying := np.flatnonzero((bits != bits[0]).any(axis=0))):

@@ -47,7 +47,7 @@ def _path(folder: Any) -> Path:
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Loading makes many objects and no garbage. Searching them would take a third of its time."""
+    """Saving and loading make many objects and no cycles. Looking for those takes much time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -167,6 +167,7 @@ class RunWriter:
         self._written = None
         return run
 
+    @_without_garbage_collection()
     def write(self, run: Run) -> None:
         """One checkpoint. If it fails, the one before is left whole."""
         checkpoint = store.Checkpoint(self.folder, self._sound)

@@ -10,6 +10,7 @@ from itertools import count
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from msplan.model.definition import StageDefinition
@@ -17,6 +18,7 @@ from msplan.model.sharing import array_key
 from msplan.runs.measures import encode_measure
 
 ROW_BLOCKS = ("constraints", "limits", "reliabilities", "observations")
+_MOST_KEY_NUMBERS = 8192  # A larger array goes by its digest, so that it is not held twice.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class StagePart:
 
     def content(self, stage: StageDefinition) -> Hashable:
         """Equal where the numbers are."""
-        return tuple(map(array_key, self.numbers(stage)))
+        return tuple(map(content_key, self.numbers(stage)))
 
 
 def distinct(keys: Iterable[Hashable]) -> tuple[list[int], list[int]]:
@@ -44,14 +46,19 @@ def distinct(keys: Iterable[Hashable]) -> tuple[list[int], list[int]]:
     return list(number), list(map(number.__getitem__, positions))
 
 
+def content_key(array: np.ndarray) -> Hashable:
+    """Tells arrays of one type and shape apart, in a third of the time of `array_key`."""
+    return array.tobytes() if array.size <= _MOST_KEY_NUMBERS else array_key(array)
+
+
 def _pattern(matrix: sparse.csr_array) -> Hashable:
-    return matrix.shape[1], array_key(matrix.indptr), array_key(matrix.indices)
+    return matrix.shape, content_key(matrix.indptr), content_key(matrix.indices)
 
 
 def _symbols(stage: StageDefinition) -> Hashable:
     tape = stage.tape
     arrays = tape.ops, tape.arity, tape.depth, tape.exponent
-    return *map(array_key, arrays), _pattern(tape.arguments)
+    return *map(content_key, arrays), _pattern(tape.arguments)
 
 
 def _randoms(stage: StageDefinition) -> Hashable:
@@ -66,7 +73,7 @@ PARTS = {
     "symbols": StagePart(("tape",), _symbols, lambda stage: (stage.tape.arguments.data,)),
     "bounds": StagePart(
         ("lower", "upper", "integer", "start"),
-        lambda stage: array_key(stage.integer),
+        lambda stage: content_key(stage.integer),
         attrgetter("lower", "upper", "start"),
     ),
     "variables": StagePart(("variables",), attrgetter("variables")),

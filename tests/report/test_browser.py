@@ -14,7 +14,7 @@ PAINTED = """plots => plots.map(plot => [
     plot.data.length,
     [...plot.querySelectorAll('.cartesianlayer .trace')].filter(
         trace => [...trace.querySelectorAll('path')].some(path => path.getAttribute('d'))
-    ).length,
+    ).length + plot.querySelectorAll('.hm image').length,
     plot._fullLayout._size.w > 200 && plot._fullLayout._size.h > 20,
 ])"""
 
@@ -65,7 +65,7 @@ def test_a_two_stage_run(browser, tmp_path):
     path = ms.write_report(ms.train(cover()), tmp_path / "report.html")
     assert set(drawn(path)) >= {"convergence_by_iteration", "violation", "reliability"}
     with opened(browser, path) as page:
-        assert "local solution" in page.inner_text(".lead")
+        assert "local solution" in page.inner_text("#part-0")
 
 
 @pytest.mark.slow

@@ -168,6 +168,14 @@ def test_a_state_that_is_decided_once_and_then_carried_is_a_decision():
     assert headings == ["<b>size</b>", "<b>echo</b>"]
 
 
+def test_a_long_horizon_pools_its_stages_so_that_no_false_cycle_shows(monkeypatch):
+    monkeypatch.setattr("msplan.report.spreads.MOST_STAGES", 4)
+    model = ms.Model(8)
+    for stage in model.stages:
+        stage.minimize(stage.variable("x", lower=1 + stage.t % 2))
+    assert trace(ms.figures(ms.train(model))["decisions"], "Mean").y == (1.5,) * 4
+
+
 def one_stage(random):
     model = ms.Model(1)
     (stage,) = model.stages
