@@ -9,7 +9,8 @@ from typing import NamedTuple
 from msplan.model.definition import ModelDefinition, StageDefinition
 from msplan.runs.parts import PARTS, distinct
 
-_AUXILIARY = re.compile(r"piecewise_\d+(_filled|_full)?")  # What `ms.piecewise` declares.
+# What `ms.piecewise` and `model.end_with` declare.
+_AUXILIARY = re.compile(r"piecewise_\d+(_filled|_full)?|end_value(_parts|_bits_\d+)?")
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.saved_runs import assert_same, made_up_run, rich_model
+from support.saved_runs import assert_same, lattice, made_up_run, rich_model
 
 import msplan as ms
 from msplan.core.cost_to_go import CostToGo
@@ -97,20 +97,6 @@ def test_a_long_model_stores_its_repeated_parts_once(tmp_path):
         save_run(made_up_run(model), tmp_path / str(stages))
         sizes.append(next((tmp_path / str(stages)).glob("model*.npz")).stat().st_size)
     assert sizes[1] - sizes[0] < 118 * 100  # A stage has 20,000 bytes of coefficients.
-
-
-def lattice(stages=6, odd=0.0):
-    """Every kind of number differs between nodes. `odd` is added to one, at the last node."""
-    prices = pd.DataFrame({"price": [1.0, 2.0, 4.0]})
-    moves = [np.full((1, 3), 1 / 3)] + [[[0.5, 0.5, 0], [0.2, 0.6, 0.2], [0, 0, 1]]] * (stages - 1)
-    model = ms.Model(ms.Graph.markov(moves, [prices + t for t in range(stages)]))
-    for stage in model.stages:
-        own = np.full(6, stage.data["price"]) + odd * (stage is model.stages[-1])
-        x, w = stage.state("x", initial=1, upper=own[0]), stage.random("w", [0, own[1]])
-        chance = stage.random("chance", [0, 1], [0.5 / own[2], 1 - 0.5 / own[2]])
-        stage.constrain(x.outgoing >= x.incoming - own[3] * w, "balance")
-        stage.minimize(own[4] * x.outgoing + ms.maximum(x.outgoing - own[5], chance))
-    return model
 
 
 def test_nodes_that_differ_in_numbers_are_stored_and_loaded_as_one_structure(tmp_path):

@@ -53,6 +53,20 @@ def rich_model(**changes):
     return model
 
 
+def lattice(stages=6, odd=0.0):
+    """Every kind of number differs between nodes. `odd` is added to one, at the last node."""
+    prices = pd.DataFrame({"price": [1.0, 2.0, 4.0]})
+    moves = [np.full((1, 3), 1 / 3)] + [[[0.5, 0.5, 0], [0.2, 0.6, 0.2], [0, 0, 1]]] * (stages - 1)
+    model = ms.Model(ms.Graph.markov(moves, [prices + t for t in range(stages)]))
+    for stage in model.stages:
+        own = np.full(6, stage.data["price"]) + odd * (stage is model.stages[-1])
+        x, w = stage.state("x", initial=1, upper=own[0]), stage.random("w", [0, own[1]])
+        chance = stage.random("chance", [0, 1], [0.5 / own[2], 1 - 0.5 / own[2]])
+        stage.constrain(x.outgoing >= x.incoming - own[3] * w, "balance")
+        stage.minimize(own[4] * x.outgoing + ms.maximum(x.outgoing - own[5], chance))
+    return model
+
+
 def made_up_run(model):
     definition = define(model)
     rng = np.random.default_rng(len(definition.stages))

@@ -1,4 +1,4 @@
-"""Runs that the first release saved. Every release must open them, so never save them anew."""
+"""Runs as each format saved them. Every release must open them, so never save them anew."""
 
 import shutil
 from pathlib import Path
@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support.saved_runs import assert_same
+from support.saved_runs import assert_same, lattice
 
 import msplan as ms
+from msplan.model.model import define
+from msplan.runs.difference import model_difference
 from msplan.runs.folder import load_run, save_run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+every_format = pytest.mark.parametrize("version", ["run-format-1", "run-format-2"])
 
 
 def with_cuts():
@@ -38,12 +41,13 @@ def two_stage():
     return model
 
 
+@every_format
 @pytest.mark.parametrize(
     ("name", "build", "method", "mean"),
     [("cuts", with_cuts, "dasc", 56.4821049), ("two-stage", two_stage, "sampled-sqp", 5.58241756)],
 )
-def test_it_opens_simulates_and_resumes(tmp_path, name, build, method, mean):
-    folder = shutil.copytree(FIXTURES / "run-format-1" / name, tmp_path / "run")
+def test_it_opens_simulates_and_resumes(tmp_path, version, name, build, method, mean):
+    folder = shutil.copytree(FIXTURES / version / name, tmp_path / "run")
     policy = ms.load(folder)
     assert (policy.method, policy.iterations) == (method, 2)
     assert ms.simulate(policy, exact=True).mean == pytest.approx(mean, rel=1e-6)
@@ -60,8 +64,9 @@ def test_nothing_is_lost_when_it_is_saved_in_the_present_format(tmp_path, name):
     assert_same(run, load_run(tmp_path))
 
 
-def test_the_rarer_parts_of_the_format_keep_their_meaning():
-    run = load_run(FIXTURES / "run-format-1" / "every-part")
+@every_format
+def test_the_rarer_parts_of_the_format_keep_their_meaning(version):
+    run = load_run(FIXTURES / version / "every-part")
     stage, future = run.definition.stages[1], run.result.costs_to_go[0]
     assert (run.definition.sign, run.definition.bound) == (-1, -1000)
     assert stage.risk == ms.risk.CVaR(tail=0.5)
@@ -71,3 +76,15 @@ def test_the_rarer_parts_of_the_format_keep_their_meaning():
     assert (future.parts, future.bits.tolist(), future.lower_bound) == (2, [[1, 0, 3]], -np.inf)
     assert (future.cuts.count, future.feasibility) == (5, [4])
     assert (run.result.interval, run.result.details["step"]) == ((2, 3), np.inf)
+
+
+def test_what_format_2_added_keeps_its_meaning():
+    model = load_run(FIXTURES / "run-format-2" / "every-part").definition
+    assert model.stage_label(1) == pd.Timestamp("2030-04-01", tz="Europe/Oslo")
+    assert (model.currency, model.unit_names) == ("EUR", {"units": "turbines"})
+    model = load_run(FIXTURES / "run-format-2" / "autoregression").definition
+    noise = model.stages[1].draw(np.random.default_rng(0), 9000)
+    assert (noise.mean(), np.log(noise).std()) == pytest.approx((1, 0.3), abs=0.01)
+    model = load_run(FIXTURES / "run-format-2" / "lattice").definition
+    assert model_difference(model, define(lattice())) is None
+    assert model.graph.nodes[-1].data.to_dict() == {"price": 9}
