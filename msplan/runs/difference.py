@@ -14,7 +14,7 @@ from msplan.model.forms import ONE
 from msplan.model.tape import reads
 from msplan.runs.labels import encode_label
 from msplan.runs.measures import trace
-from msplan.runs.parts import PARTS, distinct
+from msplan.runs.parts import PARTS
 from msplan.tolerances import ROUNDING
 
 Differences = Iterator[str]
@@ -88,7 +88,7 @@ def _telling_nodes(old: Sequence[StageDefinition], new: Sequence[StageDefinition
     nodes: set[int] = set()
     for part in PARTS.values():
         seen = set()
-        for node in distinct(zip(*part.identities(old), *part.identities(new), strict=True))[0]:
+        for node in part.by_identity(old, new)[0]:
             before, after = old[node], new[node]
             structures = part.structure(before), part.structure(after)
             if structures not in seen or part.content(before) != part.content(after):

@@ -17,7 +17,7 @@ from msplan.runs.arrays import Packer, Reference
 from msplan.runs.graphs import encode_graph
 from msplan.runs.labels import encode_calendar, encode_label
 from msplan.runs.measures import encode_measure
-from msplan.runs.parts import PARTS, distinct
+from msplan.runs.parts import PARTS
 from msplan.scenarios.autoregression.noise import GaussianNoise
 from msplan.scenarios.discrete_blocks import DiscreteBlocks
 from msplan.scenarios.outcomes import Sampler
@@ -66,7 +66,10 @@ class _ModelWriter:
     def table(self, name: str, stages: Stages) -> Reference:
         """Write a part's table, and return the number of each node's part in it."""
         part = PARTS[name]
-        firsts, which = distinct(zip(*part.identities(stages), strict=True))
+        firsts, which = part.by_identity(stages)
+        if len(firsts) == 1:
+            self.tables[name].append({"count": 1, "part": self._encoders[name](stages[:1])})
+            return self.arrays.put(np.zeros(len(stages), np.int32))
         structures: dict[Hashable, dict[Hashable, list[int]]] = defaultdict(dict)
         for at, node in enumerate(firsts):
             stage = stages[node]

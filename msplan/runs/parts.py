@@ -4,10 +4,10 @@ Nodes mostly share their parts, or differ in a part's numbers alone. Saving a mo
 two of them both work once for each distinct part, and leave little to do for each node.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import count
-from operator import attrgetter
+from itertools import count, product, repeat
+from operator import attrgetter, is_
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,16 @@ class StagePart:
     structure: Callable[[StageDefinition], Hashable]
     numbers: Callable[[StageDefinition], Iterable[Any]] = lambda _: ()
 
-    def identities(self, stages: Sequence[StageDefinition]) -> list[Iterator[int]]:
-        """For each field, the `id` of each stage's."""
-        return [map(id, map(attrgetter(field), stages)) for field in self.fields]
+    def by_identity(self, *models: Sequence[StageDefinition]) -> tuple[list[int], list[int]]:
+        """`distinct` of the nodes, by the objects that make up this part in each model."""
+        columns = []
+        for stages, field in product(models, self.fields):
+            values = list(map(attrgetter(field), stages))
+            if not all(map(is_, values, repeat(values[0]))):
+                columns.append(map(id, values))
+        if not columns:
+            return [0], [0] * len(models[0])
+        return distinct(columns[0] if len(columns) == 1 else zip(*columns, strict=True))
 
     def content(self, stage: StageDefinition) -> Hashable:
         """Equal where the numbers are."""
