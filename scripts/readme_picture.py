@@ -24,7 +24,9 @@ QUIET = [
 ]
 EXCERPT = """
     header, footer, h2, .decision, .note, .about, section > h3, figure { display: none; }
-    figure:has([data-name="states: stored"], [data-name="cost_to_go"]) { display: block; }
+    figure:has([data-name="states: stored"], [data-name="values_by_level: stored[Central]"]) {
+        display: block;
+    }
     body { padding: 0 24px 12px; }
     h1 { margin-top: 22px; }
     .lead { max-width: none; font-size: 15px; }
@@ -37,7 +39,7 @@ def main() -> None:
         sys.exit("There is no chromium on PATH.")
     policy = ms.train(build_model("hydrothermal", {}))
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
-        simulation = ms.simulate(policy, paths=20_000)
+        simulation = ms.simulate(policy, paths=2000)
         report = ms.write_report(policy, Path(folder) / "report.html", simulation=simulation)
         browser = driver.chromium.launch(executable_path=chromium, args=QUIET)
         page = browser.new_page(viewport={"width": 1008, "height": 600})
