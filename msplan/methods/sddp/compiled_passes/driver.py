@@ -16,7 +16,6 @@ from msplan.methods.sddp.compiled_passes import tables as t
 from msplan.methods.sddp.cuts import CutBatch
 from msplan.methods.sddp.trajectory import Trajectory
 from msplan.model import risk
-from msplan.solvers.compiled.jit.machine_code import machine_code
 from msplan.solvers.compiled.jit.memory import address_of, allocate
 from msplan.solvers.stage_solver import Tally
 
@@ -55,6 +54,8 @@ class CompiledPasses:
         self._kept: list[Any] = []  # What the tables point at.
         self._addresses: dict[int, int] = {}
         self._names: dict[str, list[int]] = {}
+        from msplan.solvers.compiled.jit.machine_code import machine_code  # It loads llvmlite.
+
         self._run = machine_code(__name__.rpartition(".")[0], "run_pass", "pi")
         self._lay_out(groups, least_gain)
 

@@ -1,6 +1,7 @@
 """The methods `qcc` and `qb`: f is the mean recourse cost, and h is the first stage."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy import sparse
 from msplan import deadline
 from msplan.arrays import Floats
 from msplan.core.failures import Failure
+from msplan.core.gap import relative_gap
 from msplan.core.method import Method, Result
 from msplan.core.node_groups import node_groups
 from msplan.errors import InfeasibleError
@@ -46,7 +48,7 @@ class QuadraticCutSearch(Search):
         problem = Composite(_mean_recourse(self._oracle), first.program, first.outgoing, root)
         self._incumbent = incumbent = Incumbent(problem, self.start)
         typical_cost = TYPICAL_COST * job.model.scaled().units.cost
-        incumbent.unit = min(typical_cost / SMALL_COST, 1.0)
+        incumbent.measure = partial(relative_gap, unit=min(typical_cost / SMALL_COST, 1.0))
         if memory and job.resumed:
             incumbent.origin = memory["origin"]
             incumbent.bound = -np.inf if job.resumed.bound is None else job.resumed.bound

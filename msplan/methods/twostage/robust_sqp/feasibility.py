@@ -91,7 +91,8 @@ class FeasibilityPhase(Resumable):
                 if found.gain <= SLOW * min(at.violation, 1.0):
                     self.stuck = was_stuck + 0.1
                 return found
-            self.radius = min(radius, shortest.length if shortest else radius) / 4
+            tried = min(radius, shortest.length) if shortest else radius
+            self.radius = max(tried / 4, LEAST_RADIUS)
 
     def conflicting_rows(self, at: Linearisation) -> list[tuple[str, float]]:
         """The violated rows that conflict, and not those that are only relaxed along with them."""
