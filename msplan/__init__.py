@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from msplan.policy.check import Check, check
     from msplan.policy.policy import Policy, load
     from msplan.policy.train import train
+    from msplan.policy.value_table import value_table
     from msplan.report.figures import figures
     from msplan.report.page import write_report
     from msplan.scenarios.graph import Graph
@@ -66,7 +67,7 @@ __all__ = [
     "__version__", "abs", "check", "compare", "concatenate", "cos", "exp", "figures", "information",
     "load", "log", "maximum", "minimum", "norm", "piecewise", "proximal", "qb", "qcc", "quad_form",
     "read_grid", "read_model", "risk", "sampling", "scenarios", "simulate", "sin", "sqrt", "stack",
-    "stopping", "sum_squares", "train", "write_model", "write_report",
+    "stopping", "sum_squares", "train", "value_table", "write_model", "write_report",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line starts without numpy.
@@ -81,6 +82,7 @@ _HOMES = {
         "sum_squares"
     ),
     "policy.train": "train",
+    "policy.value_table": "value_table",
     "policy.policy": "Policy load",
     "simulation.simulate": "simulate",
     "simulation.result": "Simulation",

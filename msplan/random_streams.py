@@ -20,6 +20,9 @@ class Stream(IntEnum):
     SAMPLED_SQP_ESTIMATE = 22
     SADDLE_ESCAPE = 23
     STARTING_POINTS = 31
+    WARM_START = 41
+    VALUE_TABLE = 42
+    CUT_TABLE = 43
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 import click
 
-from msplan.cli import models, output, report, runs, scenarios
+from msplan.cli import models, output, report, runs, scenarios, values
 from msplan.errors import Error, ModelWarning
 from msplan.version import __version__
 
@@ -46,7 +46,7 @@ def msplan() -> None:
 
 for command in (
     *(models.cases, models.init, models.check, runs.train, runs.simulate, runs.compare),
-    *(report.report, scenarios.scenarios, models.convert),
+    *(values.values, values.decide, report.report, scenarios.scenarios, models.convert),
 ):
     msplan.add_command(command)
 

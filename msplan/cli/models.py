@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from msplan.cli import options, output
+from msplan.cli.opening import open_runs
 from msplan.errors import InputError
 
 
@@ -58,7 +59,7 @@ def check(model: str, settings: dict[str, str], risk: str | None, as_json: bool)
 
 
 @click.command()
-@click.argument("model")
+@click.argument("model", metavar="MODEL|RUN")
 @click.argument("out", type=options.PATH)
 @options.settings
 @options.seed
@@ -67,14 +68,22 @@ def check(model: str, settings: dict[str, str], risk: str | None, as_json: bool)
 def convert(
     model: str, out: Path, settings: dict[str, str], seed: int, overwrite: bool, as_json: bool
 ) -> None:
-    """Write a model as StochOptFormat, or its extensive form as MPS.
+    """Write a model as StochOptFormat, or its extensive form as MPS; or a run's cuts.
 
-    OUT ends in .sof.json or .mps, and may end in .gz as well.
+    For a MODEL, OUT ends in .sof.json or .mps, and may end in .gz as well. For a RUN it ends in
+    .csv or .xlsx for a table, or in .json for SDDP.jl's cuts file.
     """
+    from msplan.formats.cuts import is_for_cuts, write_cuts
     from msplan.formats.model_source import build_model
     from msplan.formats.models import write_model
+    from msplan.runs.names import is_run
 
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another name, or add --overwrite.")
-    write_model(build_model(model, settings), out, seed=seed)
+    if is_run(model) or is_for_cuts(out):
+        if settings or seed:
+            raise click.UsageError("--set and --seed go with a MODEL. Cuts come from a RUN.")
+        write_cuts(open_runs([Path(model)])[Path(model)], out)
+    else:
+        write_model(build_model(model, settings), out, seed=seed)
     return output.say_json({"out": out}) if as_json else output.say(f"Wrote {out}.")

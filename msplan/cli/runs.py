@@ -29,6 +29,12 @@ method_options = options.named_values("--option", "chosen", "An option of the me
 @options.executor
 @click.option("--out", type=options.PATH, metavar="RUN", help="[default: a new folder in runs/]")
 @click.option("--resume", is_flag=True, help="Continue that run, for up to the limits given now.")
+@click.option(
+    "--from", "warm_start", type=options.PATH, metavar="RUN", help="Start from this run's cuts."
+)
+@click.option(
+    "--shift", type=int, default=0, metavar="N", help="Stage 0 here was stage N in that run."
+)
 @options.overwrite
 @output.as_json
 def train(
@@ -50,9 +56,8 @@ def train(
     from msplan.runs import names
 
     for name in chosen.keys() & {*arguments, "model", "out", "progress"}:
-        raise click.UsageError(
-            f"{name} is not an option of a method. Try --{name.replace('_', '-')}."
-        )
+        flag = "from" if name == "warm_start" else name.replace("_", "-")
+        raise click.UsageError(f"{name} is not an option of a method. Try --{flag}.")
     built = build_model(model, settings, risk)
     if out is None:
         name = short_name(model)

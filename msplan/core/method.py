@@ -12,6 +12,7 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
+from msplan.core.warm_start import WarmStart
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.scaling import variable_units
 from msplan.model.definition import ModelDefinition
@@ -108,6 +109,7 @@ class Job:
     forward_paths: int = 1
     solver: str = "auto"
     resumed: Result | None = None
+    warm_start: WarmStart | None = None
 
 
 @dataclass(frozen=True)
@@ -116,8 +118,9 @@ class Method:
     refuses bad values with an `InputError`.
 
     `refusal` gives the reason why the method does not fit a model, as a clause ("it needs two
-    stages"), or None. `takes` names the arguments of `train`, among "gap" and "forward_paths",
-    that mean something to the method; the others are refused. `rewrite` changes the model itself,
+    stages"), or None. `takes` names the arguments of `train`, among "gap", "forward_paths"
+    and "warm_start", that mean something to the method; the others are refused.
+    `rewrite` changes the model itself,
     where an option asks for that. `is_scaled`: the method is given the scaled model.
     """
 

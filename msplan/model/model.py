@@ -11,6 +11,8 @@ from msplan.model.calendar import read_calendar, read_unit
 from msplan.model.curves import with_curve_rows
 from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
+from msplan.model.ending import Ending, with_ending
+from msplan.model.ending_sources import endings_for
 from msplan.model.sharing import SharedParts
 from msplan.model.stage import Stage
 from msplan.scenarios.graph import Graph
@@ -48,12 +50,22 @@ class Model:
         self.calendar = read_calendar(calendar, self.graph)
         self.currency = currency
         _check_settings(self)
+        self._endings: dict[int, Ending] = {}
         per_time = Counter(node.t for node in self.graph.nodes)
         shared = SharedParts()
         self.stages = tuple(
             Stage(node, _title(node, has_siblings=per_time[node.t] > 1), shared)
             for node in self.graph.nodes
         )
+
+    def end_with(self, source: Any, t: int | None = None) -> None:
+        """Value what follows the last stage by the cuts of stage `t` of `source`.
+
+        That is a policy, a run's folder, a table as `policy.cuts()` gives or its file, or
+        SDDP.jl's cuts file. States are matched by name. `t` is by default this model's last stage,
+        or the only one that a table or file holds. The last stage gains a variable `end_value`.
+        """
+        self._endings = endings_for(self.graph, source, t)
 
     def __repr__(self) -> str:
         times = len({stage.t for stage in self.stages})
@@ -111,6 +123,8 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
     for node in first:  # `first_stage` reports every state.
         for state in drafts[node].states.values():
             state._declare_outgoing()
+    for node, ending in model._endings.items():
+        drafts[node] = with_ending(drafts[node], ending, sign, float(model.discount))
     risk, shared = measures.checked(model.risk), SharedParts()
     stages = [draft.finish(risk, (seed, node), shared) for node, draft in enumerate(drafts)]
     for node, parents in _parents_of_curved(model.graph, drafts).items():

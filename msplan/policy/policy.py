@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from msplan.arrays import Floats
+from msplan.core.cost_to_go import CostToGo
+from msplan.core.cut_values import values_at
 from msplan.errors import InputError
 from msplan.lowering.model import LoweredModel
+from msplan.model.ending import Ending
 from msplan.model.model import Model, define
 from msplan.policy import inputs, text
+from msplan.policy.cut_table import cut_table, endings
+from msplan.policy.outgoing import OutgoingState
 from msplan.policy.trained import NO_PLAN, TrainedModel
 from msplan.runs.folder import Folder, load_run, require_same_model, save_run
 from msplan.runs.run import Run
@@ -105,40 +110,79 @@ class Policy(text.Summarised):
         outcome: dict[str, Any] | None = None,
         *,
         regime: int | str | None = None,
+        duals: bool = False,
     ) -> dict[str, Floats]:
         """Each variable and outgoing state at stage `t`, for any state and any outcome.
 
-        `regime` picks the node where that stage has several. A first stage's `initial` and a
-        random with one outcome may be left out.
+        `regime` picks the node where that stage has several: by default, the one nearest to the
+        outcome. A first stage's `initial` and a random with one outcome may be left out. `duals`
+        adds each named constraint's, under a key such as "water.dual".
         """
         definition = self._run.definition
-        node = inputs.node_at(definition, t, regime)
+        node = inputs.node_at(definition, t, regime, {} if outcome is None else outcome)
         stage = definition.stages[node]
         blocks = stage.incoming if t == 0 else [replace(b, initial=None) for b in stage.incoming]
         incoming = inputs.read_state(definition, blocks, state, stage.title)
-        outcomes = inputs.read_outcome(stage, incoming, outcome)
-        decided = self._trained.decisions(node, incoming[None], outcomes[None])
+        outcomes = inputs.read_outcome(stage, incoming, outcome, definition.graph.series or ())
+        decided = self._trained.decisions(node, incoming[None], outcomes[None], duals=duals)
         return {name: values[0, ...] for name, values in decided.items()}
 
-    def cost_to_go(
-        self, t: int, state: dict[str, Any], *, regime: int | str | None = None
-    ) -> float:
+    def cost_to_go(self, t: int, state: Any, *, regime: int | str | None = None) -> Any:
         """The cuts' bound on the value of all that follows stage `t`, at this outgoing state.
 
-        It is taken before the discount.
+        It is taken before the discount. For many states, give each value a first axis, or give a
+        DataFrame with a column for each state element: the result is then an array.
         """
+        function, _, states, is_many = self._at_states(t, state, regime)
+        values = self._run.definition.sign * values_at(function, states) + 0.0
+        return values if is_many else float(values[0])
+
+    def marginal_values(
+        self, t: int, state: Any, *, regime: int | str | None = None
+    ) -> dict[str, Floats]:
+        """What one more unit of each outgoing state saves or earns, before the discount.
+
+        At a state's upper bound it is the last unit's value. Many states may be given, as to
+        `cost_to_go`. These are the cuts' slopes, which are accurate only where training went: for
+        a whole range of levels, use `ms.value_table`.
+        """
+        function, outgoing, states, is_many = self._at_states(t, state, regime)
+        found = {}
+        for block, places in outgoing.places.items():
+            values = np.column_stack(
+                [outgoing.marginal_values(function, states, x) for x in places]
+            )
+            found[block.name] = values.reshape(
+                (len(states), *block.shape) if is_many else block.shape
+            )
+        return found
+
+    def _at_states(
+        self, t: int, state: Any, regime: int | str | None
+    ) -> tuple[CostToGo, OutgoingState, Floats, bool]:
         definition = self._run.definition
         node = inputs.node_at(definition, t, regime)
-        stage, symbols = definition.stages[node], self._trained.model.links[node].symbols
-        if not self._trained.model.children(node):
-            return 0.0
-        if node not in self._run.result.costs_to_go:
-            raise InputError(f"The method {self.method} makes no cuts. Train with sddp or dasc.")
-        blocks = [block for block in stage.outgoing.values() if block.first in symbols]
-        values = np.zeros(stage.tape.size)
-        places = np.concatenate([symbols[:0], *(block.indices for block in blocks)])
-        values[places] = inputs.read_state(definition, blocks, state, stage.title)
-        return definition.sign * self._run.result.costs_to_go[node].value(values[symbols]) + 0.0
+        model, stage = self._trained.model, definition.stages[node]
+        if model.children(node):
+            self._trained.require_cuts()
+            function, outgoing = self._run.result.costs_to_go[node], OutgoingState.of(model, node)
+        else:  # Nothing follows, so whichever states are given are worth nothing.
+            outgoing = OutgoingState.unread(stage, inputs.given_states(stage, state))
+            function = CostToGo(np.empty((0, len(outgoing.names))), 0.0)
+        states, is_many = inputs.read_states(definition, outgoing.places, state, stage.title)
+        return function, outgoing, states, is_many
+
+    def cuts(self) -> pd.DataFrame:
+        """A row a cut: `t`, `regime`, `kind`, `intercept`, and a slope for each state element.
+
+        `cost_to_go` is the largest `intercept + slopes @ state` of a node's optimality cuts, or
+        the least when maximising. A feasibility cut holds that sum to at most 0, or at least 0.
+        """
+        return cut_table(self._trained)
+
+    def _ending(self, t: int) -> dict[int, Ending]:
+        """For `Model.end_with`."""
+        return endings(self._trained, t)
 
     def save(self, folder: Folder, *, overwrite: bool = False) -> None:
         """Write a run folder that `ms.load` opens. An existing run is kept unless `overwrite`."""

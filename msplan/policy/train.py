@@ -1,6 +1,7 @@
 """`ms.train`: from a model to a policy."""
 
 import logging
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import fields, replace
@@ -15,15 +16,17 @@ from msplan.model.definition import ModelDefinition
 from msplan.model.model import Model, define
 from msplan.parallel import open_executor
 from msplan.policy.diagnostics import ineffective_input, scaling_warning
+from msplan.policy.earlier_run import require_cuts, warm_start_from
 from msplan.policy.failed_stage import saving_failed_stage
 from msplan.policy.kinks import kinked_equality
 from msplan.policy.monitor import Monitor, Row, stopping_on_signals
-from msplan.policy.policy import Policy
+from msplan.policy.policy import Policy, trained
 from msplan.policy.trained import NO_PLAN
-from msplan.runs.folder import Folder, RunWriter, require_same_model
+from msplan.runs.folder import Folder, RunWriter, load_run, require_same_model
 from msplan.runs.run import Run
 from msplan.settings import positive, whole
 from msplan.solvers.names import SOLVERS
+from msplan.validation import brief
 
 MAX_FORWARD_PATHS = 4096
 _logger = logging.getLogger("msplan")
@@ -45,6 +48,8 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     progress: Callable[[Row], None] | None = None,
+    warm_start: Policy | Folder | None = None,
+    shift: int = 0,
     **method_options: Any,
 ) -> Policy:
     """Train a policy. With no limit given, this stops by itself.
@@ -53,6 +58,9 @@ def train(
     (0.01 is 1%). `workers`, or a Dask `scheduler`, change only how long it takes. With `out`, the
     run is saved in that folder as it goes, and `resume` continues it for up to the limits given
     now. `progress` is called with each row of the log. Ctrl-C returns the policy so far.
+
+    `warm_start` is an earlier policy or run, whose stage `t + shift` is stage `t` here. Its cuts
+    count in the bound where they are proven to hold. The others only guide the first iteration.
     """
     settings = _checked(iterations, time_limit, gap, seed, forward_paths, solver)
     deadline = Deadline(settings["time_limit"])
@@ -61,6 +69,7 @@ def train(
         raise InputError("progress is a function that takes each row of the log, such as print.")
     if resume and (out is None or overwrite):
         raise InputError("To resume, give the run's folder as out, and leave overwrite off.")
+    earlier, shift = _earlier_run(warm_start, shift)
     with stopping_on_signals(deadline, saves=out is not None), deadline, ExitStack() as stack:
         writer = saved = lowered = None
         if out is not None:
@@ -84,8 +93,15 @@ def train(
             lowered, method, options = _prepare(definition, method, method_options, settings)
             definition = lowered.original.definition
             if saved is not None:
-                remedy = "Resume with the model and settings as they were, or train a new run."
-                require_same_model(saved.definition, definition, remedy)
+                require_same_model(saved.definition, definition, _if_changed(saved))
+            warm = None
+            if earlier is not None and saved is None:
+                if "warm_start" not in registry.method_named(method).takes:
+                    raise InputError(
+                        f"The method {method} has no use for cuts, so it takes no warm start. "
+                        "Leave that out, or use sddp or dasc."
+                    )
+                warm = warm_start_from(earlier, lowered, shift)
             monitor = Monitor(
                 log,
                 definition.sign * lowered.units.cost,
@@ -100,6 +116,7 @@ def train(
                 executor,
                 stops_itself=iterations is None or gap is not None,
                 resumed=saved.result.in_scaled_units(lowered) if saved else None,
+                warm_start=warm,
                 **{name: settings[name] for name in _JOB_SETTINGS},
             )
             with saving_failed_stage(out):
@@ -121,6 +138,26 @@ def train(
 
 
 _JOB_SETTINGS = ("iterations", "time_limit", "gap", "seed", "forward_paths", "solver")
+
+
+def _earlier_run(source: Any, shift: Any) -> tuple[Run | None, int]:
+    shift = whole(shift, "shift", 0)
+    if source is None:
+        if shift:
+            raise InputError("shift counts from an earlier run. Give --from RUN (warm_start=).")
+        return None, 0
+    if not isinstance(source, Policy | str | os.PathLike):
+        raise InputError(f"warm_start is a policy or a run's folder, not {brief(source)}.")
+    run = trained(source).run if isinstance(source, Policy) else load_run(source)
+    require_cuts(run, shift)
+    return run, shift
+
+
+def _if_changed(saved: Run) -> str:
+    remedy = "Resume with the model and settings as they were, or train a new run"
+    if saved.result.costs_to_go:
+        remedy += ", which can start from this one's cuts with --from RUN (warm_start=)"
+    return f"{remedy}."
 
 
 def _checked(

@@ -11,17 +11,22 @@ from msplan.core.decision_rule import DecisionRule, Stuck
 from msplan.core.extensive_form import ExtensiveForm
 from msplan.core.gap import relative_gap
 from msplan.core.method import Result
+from msplan.core.sample_paths import sampled_paths
 from msplan.deadline import GRACE_SECONDS, Deadline, Stopped
 from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.scaling import variable_units
 from msplan.methods.registry import as_solved_by
+from msplan.methods.sddp.sweeps import visited_states
 from msplan.model.definition import Block
 from msplan.model.tape import Op
+from msplan.policy.inputs import DUAL
 from msplan.runs.run import Run
 from msplan.tolerances import NEGLIGIBLE, ROUNDING
 
 NO_PLAN = "Training was stopped before it had any plan or bound. Give it more time."
+_VISITING_PATHS = 200  # Their mean state is then known to within a tenth of its spread.
+_CYCLES = 5  # Of an infinite horizon, so that the start is not all that the paths show.
 
 
 class TrainedModel:
@@ -68,7 +73,28 @@ class TrainedModel:
             gap=gap or settings.get("options", {}).get("integer_gap", 0.0),
         )
 
-    def decisions(self, node: int, incoming: Floats, outcomes: Floats) -> dict[str, Floats]:
+    def require_cuts(self) -> None:
+        if not self.has_plan:
+            raise InputError(NO_PLAN)
+        if not any(map(self.model.children, self.definition.reachable)):
+            raise InputError("The model has one stage, so it has no cost-to-go and no cuts.")
+        if not self.result.costs_to_go:
+            raise InputError(
+                f"The method {self.run.method} makes no cuts. Train with sddp or dasc."
+            )
+
+    @cached_property
+    def visited(self) -> dict[int, Floats]:
+        """By node, the outgoing state of each of some simulated paths."""
+        graph = self.definition.graph
+        depths = _CYCLES * (graph.nodes[-1].t + 1) if graph.is_cyclic else None
+        seed = self.run.settings["seed"]
+        paths = sampled_paths(self.definition, seed, 0, depths, fresh=False, count=_VISITING_PATHS)
+        return visited_states(self.decision_rule(), paths)
+
+    def decisions(
+        self, node: int, incoming: Floats, outcomes: Floats, *, duals: bool = False
+    ) -> dict[str, Floats]:
         """Each variable by name, with a row for each row of `incoming` and `outcomes`."""
         stage, original = self.definition.stages[node], self.model.original
         is_usual = True
@@ -85,14 +111,22 @@ class TrainedModel:
                 )
         rule = self.decision_rule(is_first_stored=is_usual)
         try:
-            symbols = rule.decide(node, incoming, outcomes, None).symbols
+            decided = rule.decide(node, incoming, outcomes, None)
         except Stuck as stuck:
             raise stuck.failure.error() from None
+        symbols = decided.symbols
         symbols[np.abs(symbols) < ROUNDING * self._units(node)[:, None]] = 0.0
-        return {
+        named = {
             block.name: symbols[block.span].T.reshape(len(incoming), *block.shape) + 0.0
             for block in stage.variables
         }
+        if duals:
+            ends = np.cumsum([block.size for block in stage.constraints], dtype=int)
+            parts = np.split(self.definition.sign * decided.duals + 0.0, ends, axis=1)
+            for block, part in zip(stage.constraints, parts, strict=False):
+                if block.name:
+                    named[block.name + DUAL] = part.reshape(len(incoming), *block.shape)
+        return named
 
     def _units(self, node: int) -> Floats:
         """Of each symbol that is a variable, and else 0."""

@@ -20,11 +20,13 @@ from msplan.methods.sddp.options import (
 )
 from msplan.methods.sddp.training import IterationRequest, IterationResult, Training
 from msplan.methods.sddp.trajectory import Trajectory
+from msplan.methods.sddp.warm_start import warm_started
 from msplan.methods.sddp.worker import SddpWorker
 
 
 def train(job: Job, options: CutOptions) -> Result:
-    training = Training(job, set_up(job, options))
+    setup, trials, counts = warm_started(set_up(job, options), job.warm_start)
+    training = Training(job, setup, trials)
     rules = stopping_rules(training, options)
     status = None
     try:
@@ -34,7 +36,9 @@ def train(job: Job, options: CutOptions) -> Result:
             status = termination_status(rules, training, limit)
     except Stopped as stop:
         status = stop.reason
-    return training.finish(status)
+    result = training.finish(status)
+    result.details |= counts
+    return result
 
 
 def iteration(worker: SddpWorker, request: IterationRequest) -> IterationResult:
@@ -50,6 +54,6 @@ def iteration(worker: SddpWorker, request: IterationRequest) -> IterationResult:
     return IterationResult(worker.report(), bound, trajectory.sampled_cost, residual)
 
 
-_TAKES = ("gap", "forward_paths")
+_TAKES = ("gap", "forward_paths", "warm_start")
 SDDP = Method(SddpOptions, sddp_refusal, train, _TAKES, is_scaled=True)
 DASC = Method(DascOptions, dasc_refusal, train, _TAKES, dasc_rewrite, is_scaled=True)

@@ -65,7 +65,7 @@ class Training:
     `last_gain` is the last iteration whose cuts raised an approximation.
     """
 
-    def __init__(self, job: Job, setup: Setup) -> None:
+    def __init__(self, job: Job, setup: Setup, first_trials: list[Trial]) -> None:
         self.job, self.setup = job, setup
         self._costs_to_go = {name: one.copy() for name, one in setup.costs_to_go.items()}
         self._unmerged: list[CutBatch] = []
@@ -77,7 +77,7 @@ class Training:
         self.residuals = [float(x) / unit for x in memory.get("residuals", ())]
         self.bound = self.bounds[-1] if self.bounds else -np.inf
         self.last_gain = self.iterations
-        self._revisit: list[Trial] = []
+        self._revisit = first_trials
         self._first_stage: Floats | None = None
         self._decision: Floats | None = None
         self._evaluation: Evaluation | None = None
