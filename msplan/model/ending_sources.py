@@ -127,9 +127,8 @@ def _julia_nodes(path: Path) -> Readers:
     if not isinstance(content, list) or not all(isinstance(node, dict) for node in content):
         raise InputError(f"{path} is not SDDP.jl's cuts file, which is a list of nodes.")
     nodes: Readers = {}
+    with_cuts = set()
     for node in content:
-        if not (node.get("single_cuts") or node.get("multi_cuts")):
-            continue
         if (name := _JULIA_NODE.fullmatch(str(node.get("node")))) is None:
             raise InputError(
                 f'{path} has a node {brief(node.get("node"))}. Only names such as "2" and '
@@ -137,7 +136,9 @@ def _julia_nodes(path: Path) -> Readers:
             )
         key = int(name[1] or name[2]) - 1, int(name[3] or 1) - 1
         nodes[key] = partial(_from_julia, node, path)
-    return nodes
+        if node.get("single_cuts") or node.get("multi_cuts"):
+            with_cuts.add(key[0])
+    return {key: read for key, read in nodes.items() if key[0] in with_cuts}
 
 
 def _from_julia(node: dict[str, Any], path: Path) -> Ending:
@@ -155,6 +156,8 @@ def _julia_cuts(node: dict[str, Any]) -> Ending:
     single, multi = node.get("single_cuts") or [], node.get("multi_cuts") or []
     mixtures = np.array(node.get("risk_set_cuts") or np.empty((0, 0)), float, ndmin=2)
     outcomes, cuts = mixtures.shape[1], [*single, *multi]
+    if not cuts:
+        raise InputError(f"Node {node['node']} of the cuts file has no cuts. Train it for longer.")
     parts = [0] * len(single) + [cut["realization"] for cut in multi]
     if set(parts[len(single) :]) != set(range(1, outcomes + 1)):
         raise ValueError("multi_cuts and risk_set_cuts must have the same realizations")

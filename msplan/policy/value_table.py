@@ -205,10 +205,12 @@ def _trained_at(source: TrainedModel, slices: list[_Slice]) -> dict[int, CostToG
             return functions
         if len(history) > 1 and sweeps.effort > _MOST_EFFORT:
             break
-    if (last := np.abs(recent[-1] - recent[-2]).max() / largest) > _UNSETTLED:
+    last = np.abs(recent[-1] - recent[-2]) / largest
+    if count := np.count_nonzero(last > _UNSETTLED):
         warn(
-            f"Some marginal values had not settled: they last moved by {percent(last)} of the "
-            "table's largest. Train the policy for longer, or ask for fewer stages or levels."
+            f"{count:,} of the {len(last):,} marginal values had not settled: they last moved by "
+            f"{percent(_UNSETTLED)} to {percent(last.max())} of the table's largest. Ask for fewer "
+            "stages or levels, so that each gets more of the effort."
         )
     return functions
 

@@ -126,6 +126,10 @@ def test_regimes_are_matched_and_named_as_in_julia(tmp_path):
         assert ended(climate(2), source).bound == pytest.approx(whole)
     with pytest.raises(ms.ModelError, match="regimes"):
         climate(1).end_with(policy, 1)
+    nodes[2]["single_cuts"] = []
+    (tmp_path / "cuts.json").write_text(json.dumps(nodes))
+    with pytest.raises(ms.InputError, match="no cuts"):
+        climate(2).end_with(tmp_path / "cuts.json")
 
 
 def fixed_at(state):

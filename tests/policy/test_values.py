@@ -168,6 +168,15 @@ def test_a_table_on_an_infinite_horizon():
     assert table.marginal_value.tolist() == pytest.approx([2, 0, 2, 0], abs=0.01)
 
 
+def test_values_that_still_move_are_warned_of():
+    model = ms.Model(ms.Graph.cyclic(1), discount=0.99)
+    x = model.stages[0].state("x", 2, lower=0, upper=10, initial=0)
+    model.stages[0].constrain(x.outgoing == x.incoming)
+    model.stages[0].minimize(ms.maximum(x.incoming - 5, 0).sum())
+    with pytest.warns(ms.ModelWarning, match="had not settled"):
+        ms.value_table(ms.train(model, iterations=1), "x", levels=[8])
+
+
 def test_unbounded_states_span_the_simulated_range():
     policy = ms.train(known.regulator())
     assert ms.value_table(policy, "x", levels=3).level.nunique() >= 3

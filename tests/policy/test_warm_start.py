@@ -93,10 +93,10 @@ def test_an_infinite_horizon_shifts_round_its_cycle():
         return dam(initial, ms.Graph.cyclic(4), start=start, **{"discount": 0.5} | settings)
 
     old = ms.train(cycle(30, 0), iterations=30)
-    for settings, is_kept in (({}, True), ({"discount": 0.4}, False)):
-        new = ms.train(cycle(80, 1, **settings), warm_start=old, shift=5, gap=1e-3)
+    for change, is_kept in (({}, True), ({"discount": 0.4}, False)):
+        new = ms.train(cycle(80, 1, **change), warm_start=old, shift=5, gap=1e-3)
         assert counts(new)[not is_kept] == old.details["cuts"]
-        cold = ms.train(cycle(80, 1, **settings), gap=1e-3)
+        cold = ms.train(cycle(80, 1, **change), gap=1e-3)
         assert new.bound == pytest.approx(cold.bound, rel=2e-3)
 
 
