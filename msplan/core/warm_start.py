@@ -27,3 +27,9 @@ class WarmStart:
 
     cuts: dict[int, EarlierCuts]
     residual: float
+
+    @property
+    def cuts_a_stage(self) -> float:
+        """About the iterations that went into them, by which a warm start's own work is sized."""
+        counts = [one.function.cuts.count / one.function.parts for one in self.cuts.values()]
+        return sum(counts) / max(len(counts), 1)

@@ -86,6 +86,8 @@ def _workload(job: Job) -> int:
     """The solves to expect. A resumed run keeps its solvers, however little is asked of it now."""
     typical = _TYPICAL_ITERATIONS * (1 if job.time_limit is None else 3)
     iterations = (job.iterations or typical) * job.forward_paths
+    if job.warm_start is not None:
+        iterations += round(job.warm_start.cuts_a_stage)
     earlier = job.resumed.memory.get("workload", [0])[0] if job.resumed else 0
     solves = solves_an_iteration(job.model, CALL_EFFORT) * iterations
     return int(max(solves + CALL_EFFORT * len(job.model.stages), earlier))

@@ -96,9 +96,8 @@ def _with_cuts(function: CostToGo, earlier: EarlierCuts, rows: Ints) -> CostToGo
 def _guided_states(setup: Setup, warm: WarmStart) -> dict[int, Floats]:
     """By node, where the earlier cuts lead in the new model."""
     model, groups = setup.model, distinct(setup.groups)
-    cuts = np.mean([x.function.cuts.count / x.function.parts for x in warm.cuts.values()])
     branches = np.mean([len(group.probabilities) for group in groups])
-    count = cuts * np.clip(branches / _MANY_BRANCHES, _LEAST_SHARE, 1)
+    count = warm.cuts_a_stage * np.clip(branches / _MANY_BRANCHES, _LEAST_SHARE, 1)
     depths = None
     if model.graph.is_cyclic:
         count, depths = count / _CYCLES, _CYCLES * (model.graph.nodes[-1].t + 1)
