@@ -1,11 +1,13 @@
 """The manual's code runs, its links lead somewhere, and it names all that is public."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
 import msplan as ms
+from msplan.cli.app import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -16,15 +18,23 @@ def text(name):
 
 
 def code(name):
-    return re.findall(r"^```python\n(.*?)^```", text(name), re.MULTILINE | re.DOTALL)
+    """Each block's language, the file to save it as if any, and its text."""
+    block = r'^```(python|sh)(?: title="(.*?)")?\n(.*?)^```'
+    return re.findall(block, text(name), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if code(name)])
 def test_the_code_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for number, block in enumerate(code(name), 1):
-        exec(compile(block, f"{name}, block {number}", "exec"), namespace)
+    for number, (language, file, block) in enumerate(code(name), 1):
+        if file:
+            Path(file).write_text(block, encoding="utf-8")
+        elif language == "sh":
+            for program, *arguments in map(shlex.split, block.splitlines()):
+                assert (program, run(arguments)) == ("msplan", 0)
+        else:
+            exec(compile(block, f"{name}, block {number}", "exec"), namespace)
     assert namespace["ms"] is ms
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from msplan.cli.options import numbers
 from msplan.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,10 +55,7 @@ def with_rules(
 
 def start_of(start: int, state: dict[str, str], regime: str | None) -> dict[str, Any]:
     """`--start`, `--state` and `--regime` as arguments of `simulate`."""
-    try:
-        values = {name: [float(x) for x in text.split(",")] for name, text in state.items()}
-    except ValueError:
-        raise click.UsageError("Write --state as NAME=30, or NAME=30,12.5 for an array.") from None
+    values = {name: numbers(text) for name, text in state.items()}
     return {
         "start": start,
         "state": {name: x if len(x) > 1 else x[0] for name, x in values.items()} or None,

@@ -43,6 +43,13 @@ def named_values(flag: str, name: str, help: str) -> Callable[[Any], Any]:
     )
 
 
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.removesuffix(",").split(",")]
+    except ValueError:
+        raise click.BadParameter(f"write numbers such as 30 or 30,12.5, not {text!r}.") from None
+
+
 def share(text: str) -> float:
     try:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)

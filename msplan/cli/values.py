@@ -16,15 +16,8 @@ if TYPE_CHECKING:
 _MOST_ROWS = 60
 
 
-def numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.removesuffix(",").split(",")]
-    except ValueError:
-        raise click.BadParameter(f"write numbers such as 30 or 30,12.5, not {text!r}.") from None
-
-
 def count_or_levels(text: str) -> int | list[float]:
-    return int(text) if text.isdecimal() else numbers(text)
+    return int(text) if text.isdecimal() else options.numbers(text)
 
 
 def stage_numbers(text: str) -> list[int]:
@@ -125,7 +118,7 @@ def _arrays(texts: dict[str, str], blocks: Sequence["Block"]) -> dict[str, Any]:
     """By name, in the blocks' shapes. A name that is no block's is left for `decide` to refuse."""
     import numpy as np
 
-    given: dict[str, Any] = {name: numbers(text) for name, text in texts.items()}
+    given: dict[str, Any] = {name: options.numbers(text) for name, text in texts.items()}
     arrays = {}
     for block in {block.name: block for block in blocks}.values():
         elements = block.element_names()

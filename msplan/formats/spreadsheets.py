@@ -1,6 +1,8 @@
 """A table as a CSV file or an xlsx workbook. In both, users' text stays text."""
 
 import math
+from datetime import date
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +48,11 @@ def _write_workbook(table: pd.DataFrame, path: Path, title: str) -> None:
     def cell(value: Any) -> Any:
         if isinstance(value, float) and not math.isfinite(value):
             value = "" if math.isnan(value) else str(value)
-        if not isinstance(value, str):
+        if isinstance(value, pd.Timestamp):  # A sheet has no time zones.
+            return value.date() if value == value.normalize() else value.tz_localize(None)
+        if isinstance(value, Real | date):
             return value
+        value = str(value)
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("?", value))
         text.data_type = "s"  # Or a leading = would make it a formula.
         return text if value else None

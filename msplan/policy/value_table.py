@@ -58,7 +58,7 @@ def value_table(
     The columns are `t`, `regime`, `label`, `level`, `cost_to_go` and `marginal_value`, as
     `policy.cost_to_go` and `policy.marginal_values` mean them. `levels` is a count over the state's
     bounds, or the levels themselves. Each element of the state is varied in turn, with all others
-    at their simulated means.
+    at their simulated means. A model with a calendar or units adds `date` and the level's `unit`.
 
     A copy of the policy is first trained from these states, so that the figures hold where no path
     went. The policy itself is not changed.
@@ -83,7 +83,12 @@ def value_table(
                 "marginal_value": _marginal_values(one, function),
             }
         )
-    return pd.DataFrame({key: np.concatenate([x[key] for x in pieces]) for key in pieces[0]})
+    table = pd.DataFrame({key: np.concatenate([x[key] for x in pieces]) for key in pieces[0]})
+    if source.definition.calendar is not None:
+        table["date"] = source.definition.calendar[table.t]
+    if unit := source.definition.unit_names.get(name):
+        table["unit"] = unit
+    return table
 
 
 def _read_levels(levels: Any) -> int | Floats:

@@ -132,3 +132,11 @@ def test_without_machine_code_highs_goes_first(monkeypatch):
     solver = StageSolver(Program.of([1], lower=2), np.empty((1, 0)), workload=10**6)
     assert solver.solve_all(np.empty(0)).objective[0] == 2
     assert solver.counts == {"highs": 1}
+
+
+@pytest.mark.slow
+def test_the_users_own_files_hide_nothing_from_the_compiler(source, monkeypatch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scripts")
+    (folder / "coverage.py").write_text("raise ValueError('not the module that numba wants')")
+    monkeypatch.syspath_prepend(folder)
+    assert scaled() == 2

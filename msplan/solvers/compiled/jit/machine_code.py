@@ -113,8 +113,11 @@ def _numba_version() -> str:
 def _compile(package: str, name: str) -> bytes:
     """In a process of its own, so that numba's memory and settings stay out of this one."""
     settings = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
+    # Other folders, such as that of the user's script, may hide a module that numba imports.
+    needed = ("msplan", package.partition(".")[0], "numba", "llvmlite", "numpy")
+    folders = [str(x) or "." for x in sys.path if any(Path(x, top).is_dir() for top in needed)]
     # numba would optimise every function anew inside each of its callers. Once at the end will do.
-    settings |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    settings |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(folders)}
     command = [
         sys.executable or "python",
         "-P",

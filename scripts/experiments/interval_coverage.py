@@ -1,6 +1,6 @@
 """How often a default run's 95% interval holds its policy's exact value.
 
-Usage: coverage.py [SEEDS]
+Usage: interval_coverage.py [SEEDS]
 """
 
 import sys
