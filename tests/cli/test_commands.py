@@ -177,3 +177,20 @@ def test_a_slip_gets_what_was_meant(msplan):
     assert "Did you mean minimize?" in msplan("check plan.py", 2)
     model_file("stgae.minimize(0)")
     assert "Did you mean stage?" in msplan("check plan.py", 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        "hydrothermal --set months=600",
+        "batteries --set hours=240",
+        "cascades --set months=60",
+        "simplex --set stages=200",
+    ],
+)
+def test_a_case_at_many_times_its_length(msplan, case):
+    trained = msplan(f"train {case} --iterations 2 --json")
+    simulated = msplan("simulate --paths 5 --json")
+    assert trained["bound"] <= simulated["interval"][1]
+    assert "Wrote" in msplan("report --paths 5")
