@@ -32,6 +32,9 @@ class SolverSpec:
 
 
 KERNEL = SolverSpec("kernel", "compiled.dual_simplex", "DualSimplex", is_compiled=True)
+SPARSE_KERNEL = SolverSpec(
+    "sparse_kernel", "compiled.sparse_simplex", "SparseSimplex", is_compiled=True
+)
 ACTIVE_SET = SolverSpec("active_set", "compiled.active_set", "ActiveSet", is_compiled=True)
 HIGHS = SolverSpec("highs", "highs.lp", "Highs")
 COLD_HIGHS = SolverSpec("highs", "highs.lp", "ColdHighs", decides=True)

@@ -12,6 +12,7 @@ from msplan.solvers.interface import Batch, CutPool, Status
 
 LINEAR = [
     fallback.KERNEL,
+    fallback.SPARSE_KERNEL,
     fallback.HIGHS,
     fallback.COLD_HIGHS,
     fallback.MAGNIFIED_HIGHS,

@@ -6,7 +6,7 @@ import numpy as np
 
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Part, Program
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
 from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
 
 NO_BOUND = 1e20  # As in HiGHS.
@@ -22,8 +22,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
 
     own_row = np.repeat(np.arange(own_rows), np.diff(program.matrix.indptr))
     scale = np.ones(variables)
-    scale[: columns + own_rows] = _scales(program, own_row, lazy_columns)
-    entry_scale = scale[program.matrix.indices] / scale[columns + own_row]
+    scale[: columns + own_rows] = scales(program, own_row, lazy_columns)
 
     slots = np.arange(own_rows, rows)
     row = np.concatenate([own_row, np.arange(rows), np.repeat(slots, width)])
@@ -35,8 +34,49 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
     row_start = np.searchsorted(packs, np.arange(rows + 1) * (variables // PACK))
     by_column = np.argsort(column * stride + row)
     own = len(own_row)
+    reshaped = np.unique(column[program.varying.at("matrix")])
+    reshaped = reshaped[reshaped >= program.incoming]
 
-    data = np.zeros(3 * variables + PACK * len(packs) + 1)
+    work = Workspace(stride=stride, reshaped_count=len(reshaped))
+    memory = lay_out_data(
+        work, program, lazy_columns, scale, place[: own + rows], PACK * len(packs), stride
+    )
+    reals: dict[str, Floats | int] = {
+        **dict.fromkeys(("pivot_row", "ratios"), variables),
+        **dict.fromkeys(("weight", "pivot_column", "scratch", "inverse_row"), stride),
+        "inverse": stride * stride,
+    }
+    indices: dict[str, Ints | int] = {
+        "row_start": row_start,
+        "pack_column": packs * PACK % variables,
+        "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
+        "column_row": row[by_column],
+        "column_entry": place[by_column],
+        "reshaped": reshaped,
+        "lazy_offset": place[own + rows :][:width] - PACK * row_start[own_rows],
+        "flips": variables,
+        **dict.fromkeys(("inverse_row_at", "slot_used"), stride),
+    }
+    return work, [*memory, allocate(work, np.float64, reals), allocate(work, np.int64, indices)]
+
+
+def lay_out_data(
+    work: SimplexWorkspace,
+    program: Program,
+    lazy_columns: Ints,
+    scale: Floats,
+    place: Ints,
+    entries: int,
+    positions: int,
+) -> list[np.ndarray]:
+    """Sets the fields that both kernels have. `scale` has a number for each variable.
+
+    `place` says where among `entries` numbers each entry of the matrix goes, and then each slack's.
+    """
+    columns, own_rows, variables, matrix = program.columns, program.rows, len(scale), program.matrix
+    row_scale = np.repeat(scale[columns : columns + own_rows], np.diff(matrix.indptr))
+    entry_scale = scale[matrix.indices] / row_scale
+    data = np.zeros(3 * variables + entries + 1)
     cost, lower, upper = data[: 3 * variables].reshape(3, -1)
     cost[:columns] = program.cost * scale[:columns]
     lower[: columns + own_rows] = np.append(program.lower, program.row_lower)
@@ -45,8 +85,8 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
     lower[lower <= -NO_BOUND], upper[upper >= NO_BOUND] = -np.inf, np.inf
     lower /= scale
     upper /= scale
-    data[3 * variables + place[:own]] = program.matrix.data * entry_scale
-    data[3 * variables + place[own : own + rows]] = -1.0
+    data[3 * variables + place[: matrix.nnz]] = matrix.data * entry_scale
+    data[3 * variables + place[matrix.nnz :]] = -1.0
     data[-1] = program.constant
 
     def destination(part: Part, at: Ints) -> tuple[Ints, Floats]:
@@ -65,57 +105,40 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
         places[varying.span(part)], factors[varying.span(part)] = destination(part, at)
     bounds = places[(places >= variables) & (places < 3 * variables)] % variables
     moving = np.unique(bounds[bounds >= program.incoming])
-    reshaped = np.unique(column[varying.at("matrix")])
-    reshaped = reshaped[reshaped >= program.incoming]
 
-    work = Workspace(
-        incoming=program.incoming,
-        columns=columns,
-        own_rows=own_rows,
-        rows=own_rows,
-        stride=stride,
-        table_width=varying.width,
-        moving_count=len(moving),
-        reshaped_count=len(reshaped),
-        duals_vary=bool(len(reshaped) or len(varying.at("cost"))),
-        lazy_width=width,
-    )
+    work.incoming, work.columns, work.lazy_width = program.incoming, columns, len(lazy_columns)
+    work.own_rows = work.rows = own_rows
+    work.table_width, work.moving_count = varying.width, len(moving)
+    work.matrix_varies = bool((matrix.indices[varying.at("matrix")] >= program.incoming).any())
+    work.duals_vary = bool(work.matrix_varies or len(varying.at("cost")))
     reals: dict[str, Floats | int] = {
         "data": data,
         "scale": scale,
         "unit": np.minimum(1.0, 1 / scale),
         "dual_unit": np.minimum(1.0, scale),
         "outcome_scale": factors,
-        **dict.fromkeys(("x", "reduced", "reduced_size", "move", "pivot_row"), variables),
-        **dict.fromkeys(("ratios", "true_lower", "true_upper"), variables),
-        **dict.fromkeys(("value", "floor", "ceiling", "weight", "pivot_column"), stride),
-        **dict.fromkeys(("scratch", "duals", "inverse_row"), stride),
-        **dict.fromkeys(("lazy_point", "lazy_largest", "lazy_error", "screen_point"), width),
-        "inverse": stride * stride,
+        **dict.fromkeys(("x", "reduced", "reduced_size", "move"), variables),
+        **dict.fromkeys(("true_lower", "true_upper"), variables),
+        **dict.fromkeys(("value", "floor", "ceiling", "duals"), positions),
+        **dict.fromkeys(("lazy_point", "lazy_largest"), work.lazy_width),
+        **dict.fromkeys(("lazy_error", "screen_point"), work.lazy_width),
     }
     indices: dict[str, Ints | int] = {
-        "row_start": row_start,
-        "pack_column": packs * PACK % variables,
-        "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
-        "column_row": row[by_column],
-        "column_entry": place[by_column],
         "outcome_place": places,
         "moving": moving,
-        "reshaped": reshaped,
         "lazy_columns": lazy_columns,
-        "lazy_offset": place[own + rows :][:width] - PACK * row_start[own_rows],
-        **dict.fromkeys(("position", "flips"), variables),
-        **dict.fromkeys(("basic", "inverse_row_at", "slot_holds", "slot_used"), stride),
+        "position": variables,
+        **dict.fromkeys(("basic", "slot_holds"), positions),
     }
     memory = [allocate(work, np.float64, reals), allocate(work, np.int64, indices)]
     work.cost, work.lower, work.upper, work.entries = (
         work.data + data.itemsize * variables * part for part in range(4)
     )
     work.constant = work.data + data.nbytes - data.itemsize
-    return work, memory
+    return memory
 
 
-def _scales(program: Program, row: Ints, lazy_columns: Ints) -> Floats:
+def scales(program: Program, row: Ints, lazy_columns: Ints) -> Floats:
     """Powers of two for the columns and the slacks, that bring the matrix's entries near 1."""
     sizes, column = np.abs(program.matrix.data), program.matrix.indices
     counted = (sizes > 1e-12) & (sizes < np.inf) & (column >= program.incoming)

@@ -11,23 +11,17 @@ from msplan.solvers.compiled.jit.memory import Indices, Reals, Singles, shared
 
 
 @shared
-class Workspace(ctypes.Structure):
+class SimplexWorkspace(ctypes.Structure):
+    """What the dense and the sparse kernel both keep, and their shared functions work on."""
+
     incoming: int
     columns: int
     own_rows: int
     rows: int  # With the slots in use.
-    stride: int  # Room for all rows and slots.
-
-    # M by rows, as packs of neighbouring columns; and by columns, as places in `entries`.
-    row_start: Indices
-    pack_column: Indices
-    entries: Reals
-    column_start: Indices
-    column_row: Indices
-    column_entry: Indices
 
     # An outcome's number k, times `outcome_scale[k]`, belongs at `data[outcome_place[k]]`.
     data: Reals  # Spans `cost`, `lower`, `upper`, `entries` and `constant`.
+    entries: Reals  # Of M, in each kernel's own order.
     constant: Reals
     table: Reals
     table_rows: int
@@ -36,8 +30,7 @@ class Workspace(ctypes.Structure):
     outcome_scale: Reals
     moving: Indices  # Variables whose bounds change from solve to solve.
     moving_count: int
-    reshaped: Indices  # Variables whose column does.
-    reshaped_count: int
+    matrix_varies: int  # Other than in the incoming state's columns.
     duals_vary: int
 
     # For each variable.
@@ -54,30 +47,18 @@ class Workspace(ctypes.Structure):
     reduced_size: Reals
     move: Reals  # +1 at the lower bound, -1 at the upper, 0 if basic or fixed.
     position: Indices  # In the basis, or -1.
-    pivot_row: Reals
-    ratios: Reals
-    flips: Indices
 
     # For each position in the basis.
     basic: Indices
     value: Reals
     floor: Reals  # The bounds, widened by the tolerance.
     ceiling: Reals
-    weight: Reals  # Squared norms of the inverse's rows.
-    pivot_column: Reals
-    scratch: Reals
-    inverse: Reals  # By columns.
 
-    # For each row.
-    duals: Reals
-    inverse_row: Reals  # The nonzeros of one row of the inverse,
-    inverse_row_at: Indices  # and where they are.
-    inverse_row_count: int
+    duals: Reals  # For each row.
 
     # The lazy rows, in the program's units.
     lazy_width: int
     lazy_columns: Indices
-    lazy_offset: Indices  # Of each lazy column within a slot's entries.
     lazy_point: Reals
     lazy_largest: Reals  # Coefficient, for each lazy column.
     lazy_error: Reals  # The same, times the number of roundings in the coefficient's row.
@@ -85,7 +66,6 @@ class Workspace(ctypes.Structure):
     pool_heights: Reals
     pool_count: int
     slot_holds: Indices  # For each row, its number in the pool.
-    slot_used: Indices  # For each row, `pivots` when it was filled.
 
     # The pool again, in single precision and by blocks.
     screen: Singles
@@ -102,6 +82,43 @@ class Workspace(ctypes.Structure):
     in_phase_one: int
     has_free_nonbasic: int
     pivots: int
+    blocks_read: int
+
+
+@shared
+class Workspace(SimplexWorkspace):
+    """The dense kernel's memory."""
+
+    stride: int  # Room for all rows and slots.
+
+    # M by rows, as packs of neighbouring columns; and by columns, as places in `entries`.
+    row_start: Indices
+    pack_column: Indices
+    column_start: Indices
+    column_row: Indices
+    column_entry: Indices
+
+    reshaped: Indices  # Variables whose column changes from solve to solve.
+    reshaped_count: int
+
+    # For each variable.
+    pivot_row: Reals
+    ratios: Reals
+    flips: Indices
+
+    # For each position in the basis.
+    weight: Reals  # Squared norms of the inverse's rows.
+    pivot_column: Reals
+    scratch: Reals
+    inverse: Reals  # By columns.
+
+    # For each row.
+    inverse_row: Reals  # The nonzeros of one row of the inverse,
+    inverse_row_at: Indices  # and where they are.
+    inverse_row_count: int
+
+    lazy_offset: Indices  # Of each lazy column within a slot's entries.
+    slot_used: Indices  # For each row, `pivots` when it was filled.
+
     pivots_at_inversion: int
     inversions: int
-    blocks_read: int

@@ -50,8 +50,8 @@ class CompiledSolver(ABC):
         width = self._duals_end if batch.wants_solution else slopes_end
         out: Any = np.empty((count, width))
         # Small arrays are copied to bytes sooner than numpy tells their address.
-        self._solve_batch(
-            self._address,
+        self._run(
+            count,
             incoming.tobytes(),
             self.program.incoming if len(incoming) > 1 else 0,
             np.asarray(batch.which, np.int64).tobytes(),
@@ -87,6 +87,10 @@ class CompiledSolver(ABC):
             self.work.table,
             self._pool_room,
         )
+
+    def _run(self, count: int, *arguments: Any) -> None:
+        assert self._solve_batch is not None
+        self._solve_batch(self._address, *arguments)
 
     @abstractmethod
     def _lay_out(self) -> tuple[Any, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 Reals = Annotated[Any, "float64"]
 Singles = Annotated[Any, "float32"]
 Indices = Annotated[Any, "int64"]
+ShortIndices = Annotated[Any, "int32"]
 
 PACK = 4  # Doubles handled at once.
 BLOCK = 32  # Singles handled at once.
@@ -18,9 +19,12 @@ ALIGNMENT = 64
 def shared(structure: Any) -> Any:
     """Gives a `ctypes.Structure` a field for each annotation: `int` or a pointer.
 
-    Compiled code may set the integers. Only Python sets the pointers, between calls.
+    Compiled code may set the integers. Only Python sets the pointers, between calls. A field
+    annotated with another shared structure points at one. A subclass adds to its base's fields.
     """
-    structure._fields_ = [(name, ctypes.c_int64) for name in structure.__annotations__]
+    own, inherited = structure.__annotations__, getattr(structure.__base__, "__annotations__", {})
+    structure._fields_ = [(name, ctypes.c_int64) for name in own]
+    structure.__annotations__ = inherited | own
     return structure
 
 

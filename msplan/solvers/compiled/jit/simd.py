@@ -18,6 +18,7 @@ from msplan.solvers.compiled.jit.memory import BLOCK, PACK
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
 compiled: Any = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined: Any = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
 
 TAG = 2**16 - 1
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -149,6 +150,11 @@ def bits(builder: Any, mask: Any) -> Any:
 @_primitive(lambda word: types.int64)
 def lowest_bit(builder: Any, word: Any) -> Any:
     return builder.cttz(word, ir.IntType(1)(0))
+
+
+@_primitive(lambda word: types.int64)
+def highest_bit(builder: Any, word: Any) -> Any:
+    return builder.xor(builder.ctlz(word, ir.IntType(1)(0)), _INT64(63))
 
 
 @_primitive(lambda pack, first: pack)

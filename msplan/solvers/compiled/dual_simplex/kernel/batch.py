@@ -43,9 +43,9 @@ def solve_batch(
         i = turn if is_null(order) else order[turn]
         answer = answers + i * width
         if 0 <= which[i] < w.table_rows:
-            _write_data(w, incoming + i * incoming_step, w.table + which[i] * w.table_width)
+            write_data(w, incoming + i * incoming_step, w.table + which[i] * w.table_width)
             if _solve(w, answer):
-                _write_answer(w, answer, width)
+                write_answer(w, answer, width)
                 continue
         answer[0] = FAILED
         for k in range(1, width):
@@ -53,7 +53,7 @@ def solve_batch(
 
 
 @compiled
-def _write_data(w: Workspace, incoming: Reals, outcome: Reals) -> None:
+def write_data(w: Workspace, incoming: Reals, outcome: Reals) -> None:
     for k in range(w.table_width):
         w.data[w.outcome_place[k]] = outcome[k] * w.outcome_scale[k]
     for j in range(w.incoming):
@@ -98,7 +98,7 @@ def _prepare(w: Workspace, start: int) -> bool:
 
 
 @compiled
-def _write_answer(w: Workspace, answer: Reals, width: int) -> None:
+def write_answer(w: Workspace, answer: Reals, width: int) -> None:
     answer[0] = OPTIMAL
     for j in range(w.incoming):
         answer[3 + j] = w.reduced[j] / w.scale[j]

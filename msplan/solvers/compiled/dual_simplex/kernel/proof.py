@@ -3,7 +3,7 @@
 from math import inf
 
 from msplan.solvers.compiled.dual_simplex.kernel.basis import price
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
 from msplan.solvers.compiled.jit.memory import PACK, Reals
 from msplan.solvers.compiled.jit.simd import (
     compiled,
@@ -40,7 +40,15 @@ def prove(w: Workspace, answer: Reals) -> bool:
         gap += dual * residual
         noise += abs(dual) * size
         largest_dual, reach = max(largest_dual, abs(dual)), max(reach, size)
+    return closes_gap(w, answer, gap, noise, largest_dual, reach) and feasible
 
+
+@compiled
+def closes_gap(
+    w: SimplexWorkspace, answer: Reals, gap: float, noise: float, largest_dual: float, reach: float
+) -> bool:
+    """Adds the variables' part to the rows' `gap`, and writes the objective and the bound."""
+    x = w.x
     costs, cost_sizes, gaps, outside = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
     for j in range(0, w.columns + w.rows, PACK):
         point, reduced = load(x, j), load(w.reduced, j)
@@ -62,4 +70,4 @@ def prove(w: Workspace, answer: Reals) -> bool:
     answer[1] = objective = total(costs) + w.constant[0]
     answer[2] = objective - gap
     allowed = TOLERANCE * (1 + total(cost_sizes)) + 10 * ROUNDING * noise
-    return feasible and total(outside) == 0 and abs(gap) <= allowed and abs(objective) < inf
+    return total(outside) == 0 and abs(gap) <= allowed and abs(objective) < inf

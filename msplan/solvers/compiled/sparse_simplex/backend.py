@@ -1,0 +1,36 @@
+"""The compiled sparse dual simplex, as a `Solver`."""
+
+from typing import Any
+
+from msplan import deadline
+from msplan.solvers.compiled.dual_simplex import DualSimplex
+from msplan.solvers.compiled.sparse_simplex.layout import lay_out, lay_out_factors
+from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
+
+EFFORT = 2_000_000  # Nonzeros handled between two looks at the deadline: some tens of milliseconds.
+MOST_ROOM = 2**26  # Entries in a factor.
+
+
+class SparseSimplex(DualSimplex):
+    """The sparse kernel. It shares the dense one's screen of the pool."""
+
+    package = "msplan.solvers.compiled.sparse_simplex"
+    P = [2, 100, 0, 50]
+
+    def _lay_out(self) -> tuple[SparseWorkspace, list[Any]]:
+        work, memory = lay_out(self.program, self.lazy.columns)
+        self._room = 2 * self.program.matrix.nnz + 16 * work.most_rows
+        self._factor_memory = lay_out_factors(work, self._room)
+        work.p0, work.p1, work.p2, work.p3, work.p4, work.p5, work.p6 = self.P
+        return work, memory
+
+    def _run(self, count: int, *arguments: Any) -> None:
+        work = self.work
+        work.turn = work.is_under_way = 0
+        while work.turn < count:
+            deadline.check()
+            if work.needs_room:
+                self._room *= 2
+                self._factor_memory = lay_out_factors(work, self._room)
+            work.effort_left = EFFORT
+            super()._run(count, *arguments)

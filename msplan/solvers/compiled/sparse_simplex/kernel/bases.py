@@ -1,0 +1,89 @@
+"""Keeps optimal bases, and chooses the one to start a solve from."""
+
+from math import inf
+
+from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.simd import compiled, load, spread, total, where
+from msplan.solvers.compiled.sparse_simplex.kernel.cuts import describe_cut, release_all_cuts
+from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
+
+FAR = 1e30  # In place of no bound, since zero times that is not a number.
+
+
+@compiled
+def choose_slack_basis(w: SparseWorkspace) -> None:
+    release_all_cuts(w)
+    for variable in range(w.columns + w.rows):
+        w.position[variable] = max(variable - w.columns, -1)
+        w.move[variable], w.weight[variable] = 0.0, 1.0
+    w.is_factored, w.basis_in_use = 0, -1
+
+
+@compiled
+def choose_stored_basis(w: SparseWorkspace, outcome: int) -> None:
+    best = w.basis_in_use
+    if w.p0 == 1:
+        if w.stored_cuts[outcome % w.basis_room * (w.lazy_width + 1)] >= 0:
+            best = outcome % w.basis_room
+    elif w.p0 >= 2:
+        best = _highest_dual_objective(w)
+    if best >= 0 and best != w.basis_in_use:
+        _restore(w, best)
+
+
+@compiled
+def _highest_dual_objective(w: SparseWorkspace) -> int:
+    count, best, highest = w.incoming + w.moving_count, -1, -inf
+    for k in range(count):
+        j = k if k < w.incoming else w.moving[k - w.incoming]
+        w.moving_lower[k], w.moving_upper[k] = max(w.lower[j], -FAR), min(w.upper[j], FAR)
+    for basis in range(w.basis_room):
+        if w.stored_cuts[basis * (w.lazy_width + 1)] < 0:
+            continue
+        prices, terms = w.stored_prices + basis * (count + PACK), spread(0.0)
+        for k in range(0, count, PACK):
+            rate = load(prices + 1, k)
+            terms += rate * where(rate > 0.0, load(w.moving_lower, k), load(w.moving_upper, k))
+        if prices[0] + total(terms) > highest:
+            best, highest = basis, prices[0] + total(terms)
+    return best
+
+
+@compiled
+def _restore(w: SparseWorkspace, basis: int) -> None:
+    own = w.columns + w.own_rows
+    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * (w.lazy_width + 1)
+    release_all_cuts(w)
+    for j in range(own):
+        w.position[j], w.weight[j] = (states[j] > 0) - 1, states[j]
+        w.move[j] = -1.0 if states[j] < 0 else 1.0
+    w.rows += cuts[0]
+    for k in range(cuts[0]):
+        describe_cut(w, w.own_rows + k, cuts[1 + k])
+        w.position[own + k] = -1
+    w.is_factored = 0
+
+
+@compiled
+def store_basis(w: SparseWorkspace, outcome: int, objective: float) -> None:
+    basis = outcome % w.basis_room
+    if w.p0 == 3:
+        basis = w.basis_count % w.basis_room
+        w.basis_count += 1
+    own, count = w.columns + w.own_rows, w.incoming + w.moving_count
+    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * (w.lazy_width + 1)
+    for j in range(own):
+        states[j] = max(1e-30, w.weight[j]) if w.position[j] >= 0 else min(w.move[j], 0.0)
+    cuts[0] = 0
+    for row in range(w.own_rows, w.rows):
+        if w.position[w.columns + row] < 0:
+            cuts[0] += 1
+            cuts[cuts[0]] = w.slot_holds[row]
+    prices = w.stored_prices + basis * (count + PACK)
+    objective -= w.constant[0]
+    for k in range(count):
+        j = k if k < w.incoming else w.moving[k - w.incoming]
+        is_real = w.lower[j] == w.upper[j] or w.reduced[j] * w.move[j] > 0
+        prices[1 + k] = w.reduced[j] * is_real
+        objective -= prices[1 + k] * w.x[j]
+    prices[0], w.basis_in_use = objective, basis

@@ -1,0 +1,169 @@
+"""One step of the dual simplex."""
+
+from math import copysign
+
+from msplan.solvers.compiled.dual_simplex.kernel.basis import LEAST_WEIGHT, seat
+from msplan.solvers.compiled.dual_simplex.kernel.pivoting import BLOCKED, FINE, UNSTABLE
+from msplan.solvers.compiled.jit.simd import compiled, inlined, lowest_bit, square_root
+from msplan.solvers.compiled.sparse_simplex.kernel.matrix import (
+    add_column,
+    compute_pivot_row,
+    exchange_movable,
+)
+from msplan.solvers.compiled.sparse_simplex.kernel.ratio_test import ratio_test
+from msplan.solvers.compiled.sparse_simplex.kernel.triangular import (
+    add,
+    btran,
+    ftran,
+    replace_column,
+)
+from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace, Vector
+
+AGREEMENT = 1e-7  # Between the pivot as its row and as its column give it.
+
+
+@compiled
+def leaving_position(w: SparseWorkspace) -> int:
+    """The basic variable farthest outside its bounds, by steepest edge; or -1."""
+    best, most, value, floor, ceiling = -1, 0.0, w.value, w.floor, w.ceiling
+    for word in range((w.factors.size + 63) >> 6):
+        pending, outside = w.suspects[word], 0
+        while pending:
+            bit = lowest_bit(pending)
+            position = (word << 6) + bit
+            pending &= pending - 1
+            excess = max(floor[position] - value[position], value[position] - ceiling[position])
+            outside |= (excess > 0) << bit
+        w.suspects[word] = outside
+        while outside:
+            position = (word << 6) + lowest_bit(outside)
+            outside &= outside - 1
+            excess = max(floor[position] - value[position], value[position] - ceiling[position])
+            weight = w.weight[w.basic[position]]
+            if excess * excess > most * weight and w.factors.reciprocal[position] != 0:
+                best, most = position, excess * excess / weight
+    return best
+
+
+@compiled
+def pivot(w: SparseWorkspace, position: int) -> int:
+    """Takes the basic variable at `position` to the bound that it breaks."""
+    f, leaving, column = w.factors, w.basic[position], w.pivot_column
+    too_high = w.value[position] > w.ceiling[position]
+    bound = w.upper[leaving] if too_high else w.lower[leaving]
+    excess = w.value[position] - bound
+    add(f, position, 1.0)
+    btran(f, w.eta, w.inverse_row)
+    norm = compute_pivot_row(w)
+    if w.p4 != 3:
+        w.weight[leaving] = norm
+    w.solution.count = 0
+    if w.p4 == 0:
+        ftran(f, w.halfway, w.solution)
+    entering, rate = ratio_test(w, excess, square_root(norm))
+    if entering < 0:
+        return FINE if _forgive(w, position, bound) else BLOCKED
+
+    add_column(w, entering, 1.0)
+    ftran(f, w.spike, column)
+    entry = 0.0
+    for k in range(column.count):
+        if column.index[k] == position:
+            entry = column.value[k]
+            break
+    if not abs(entry - rate) <= AGREEMENT * abs(entry):
+        return UNSTABLE
+    w.s0 += column.count
+    w.s1 += w.inverse_row.count
+    w.s2 += w.eta.count + w.spike.count
+    w.s3 += 100 * (w.stalled > 0)
+    _update_weights(w, entry, norm)
+    _update_reduced_costs(w, entering, leaving, entry, excess)
+    if w.flips.count:
+        _flip(w)
+    step = (w.value[position] - bound) / entry
+    _move_values(w, column, step)
+
+    new = replace_column(f, position, w.eta, w.spike, entry)
+    seat(w, entering, new)
+    w.value[new], w.weight[entering] = w.x[entering] + step, max(norm / entry**2, LEAST_WEIGHT)
+    if w.p4 == 3:
+        w.weight[entering] = 1.0
+    w.suspects[new >> 6] |= 1 << (new & 63)
+    w.x[leaving] = w.value[position] = bound
+    w.position[leaving] = -1
+    w.move[leaving] = copysign(1.0, -excess) * (w.lower[leaving] < w.upper[leaving])
+    exchange_movable(w, entering, leaving)
+    w.pivots += 1
+    w.effort_left -= column.count + w.solution.count + w.pivot_row.count + (f.size >> 4)
+    return FINE
+
+
+@compiled
+def _update_weights(w: SparseWorkspace, entry: float, norm: float) -> None:
+    """Forrest and Goldfarb's formula. `solution` is the inverse times its own leaving row."""
+    overlap, solution, column, weight = w.scattered, w.solution, w.pivot_column, w.weight
+    if w.p4 == 1:
+        for k in range(column.count):
+            variable = w.basic[column.index[k]]
+            weight[variable] = max(weight[variable], (column.value[k] / entry) ** 2 * norm)
+    if w.p4:
+        return
+    for k in range(solution.count):
+        overlap[solution.index[k]] = solution.value[k]
+    reciprocal = 1 / entry
+    for k in range(column.count):
+        ratio, variable = column.value[k] * reciprocal, w.basic[column.index[k]]
+        change = ratio * (ratio * norm - 2 * overlap[column.index[k]])
+        weight[variable] = max(weight[variable] + change, LEAST_WEIGHT)
+    for k in range(solution.count):
+        overlap[solution.index[k]] = 0.0
+
+
+@compiled
+def _update_reduced_costs(
+    w: SparseWorkspace, entering: int, leaving: int, entry: float, excess: float
+) -> None:
+    """An entering cost of the wrong sign is shifted to zero, so that no step goes backwards."""
+    step, row, reduced = w.reduced[entering] / entry, w.pivot_row, w.reduced
+    if step * excess > 0:
+        for k in range(row.count):
+            reduced[row.index[k]] -= step * row.value[k]
+    else:
+        step = 0.0
+    reduced[entering], reduced[leaving] = 0.0, -step
+    w.stalled = 0 if abs(step * entry) > 1e-12 else w.stalled + 1
+
+
+@compiled
+def _flip(w: SparseWorkspace) -> None:
+    for k in range(w.flips.count):
+        j = w.flips.index[k]
+        bound = w.upper[j] if w.move[j] > 0 else w.lower[j]
+        add_column(w, j, bound - w.x[j])
+        w.x[j], w.move[j] = bound, -w.move[j]
+    ftran(w.factors, w.halfway, w.solution)
+    _move_values(w, w.solution, 1.0)
+
+
+@inlined
+def _move_values(w: SparseWorkspace, direction: Vector, step: float) -> None:
+    for k in range(direction.count):
+        position = direction.index[k]
+        w.value[position] = value = w.value[position] - step * direction.value[k]
+        if (value < w.floor[position]) | (value > w.ceiling[position]):
+            w.suspects[position >> 6] |= 1 << (position & 63)
+
+
+@compiled
+def _forgive(w: SparseWorkspace, position: int, bound: float) -> bool:
+    """Rounds away a breach that no pivot can mend, if rounding may have caused it."""
+    size, inverse_row = 0.0, w.inverse_row
+    for k in range(inverse_row.count):
+        row = w.factors.position_row[inverse_row.index[k]]
+        if row >= 0:
+            size += abs(inverse_row.value[k]) * w.row_sum_size[row]
+    if not abs(w.value[position] - bound) <= 1e-11 * size + 1e-8 * w.unit[w.basic[position]]:
+        return False
+    w.value[position] = bound
+    return True

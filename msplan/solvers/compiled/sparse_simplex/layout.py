@@ -1,0 +1,113 @@
+"""Lays a program out in a `SparseWorkspace`."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from msplan.arrays import Ints
+from msplan.lowering.program import Program
+from msplan.solvers.compiled.dual_simplex.layout import lay_out_data, scales
+from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
+from msplan.solvers.compiled.sparse_simplex.workspace import (
+    MOST_UPDATES,
+    Buckets,
+    Factors,
+    Lists,
+    SparseWorkspace,
+    Triplets,
+    Vector,
+)
+
+IDLE_CUTS = 64  # That may be rows at once. Each factorisation releases them.
+BASIS_BYTES = 4_000_000  # For a stage's stored bases, so that hundreds of stages fit in memory.
+MOST_BASES = 64  # Each is scored before each solve.
+
+
+def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list[Any]]:
+    """The workspace, and the objects behind it, which must be kept for as long as it is."""
+    columns, own_rows, width = program.columns, program.rows, len(lazy_columns)
+    # No more lazy rows can bind than they have columns.
+    rows = own_rows + width + IDLE_CUTS
+    variables, positions = padded(columns + rows) + 2 * PACK, _positions(rows)
+    own_row = np.repeat(np.arange(own_rows), np.diff(program.matrix.indptr))
+    scale = np.ones(variables)
+    scale[: columns + own_rows] = scales(program, own_row, lazy_columns)
+
+    row = np.append(own_row, np.arange(rows))
+    column = np.append(program.matrix.indices, columns + np.arange(rows))
+    by_column = np.argsort(column, kind="stable")
+    place = np.empty_like(by_column)
+    place[by_column] = np.arange(len(place))
+    lazy_place = np.full(variables, -1)
+    lazy_place[lazy_columns] = np.arange(width)
+
+    work = SparseWorkspace(most_rows=rows, basis_in_use=-1)
+    memory = lay_out_data(work, program, lazy_columns, scale, place, len(place), positions)
+    reals = {
+        "lazy_scale": scale[lazy_columns],
+        **dict.fromkeys(("lazy_sum", "lazy_sum_size"), width),
+        **dict.fromkeys(("cut_scale", "row_sum", "row_sum_size"), rows),
+        **dict.fromkeys(("weight", "ratios"), variables),
+        "scattered": max(variables, positions),
+    }
+    short_indices = {
+        "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
+        "entry_row": row[by_column],
+        "entry_column": column[by_column],
+        "lazy_place": lazy_place,
+        "touched": len(row) + width + 1,
+    }
+    memory += _allocated(work, reals, short_indices, {"suspects": (positions + MOST_UPDATES) // 64 + 1})
+
+    row_start = np.append(0, np.bincount(row).cumsum())
+    movable = {"start": row_start, "limit": row_start[1:], "end": rows, "index": column[np.argsort(row, kind="stable")]}
+    memory += _attach(work, "movable", Lists(), {"value": np.full(len(row), -1.0)}, movable)
+    for name in ("halfway", "eta", "spike", "inverse_row", "pivot_column", "solution"):
+        memory += _attach(work, name, Vector(), {"value": positions}, {"index": positions})
+    for name in ("pivot_row", "candidates", "flips"):
+        memory += _attach(work, name, Vector(), {"value": variables}, {"index": variables})
+    return work, memory + _lay_out_bases(work)
+
+
+def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
+    """Gives the workspace empty factors, with room for so many entries in each."""
+    rows, positions, factors = work.most_rows, _positions(work.most_rows), Factors()
+    reals = dict.fromkeys(("reciprocal", "work", "multiplier"), positions)
+    names = "row_position", "position_row", "column_variable", "column_position", "last_seen_in"
+    memory = _attach(work, "factors", factors, reals, dict.fromkeys(names, positions))
+    memory.append(allocate(factors, np.int64, {"marks": positions // 64 + 1}))
+    ends = dict.fromkeys(("start", "end", "limit"), positions) | {"index": room}
+    for name in ("l_rows", "l_columns", "u_rows", "u_columns", "active_rows", "active_columns"):
+        memory += _attach(factors, name, Lists(room=room), {"value": room}, ends)
+    places = dict.fromkeys(("row", "column"), room)
+    for name in ("l_entries", "u_entries"):
+        memory += _attach(factors, name, Triplets(room=room), {"value": room}, places)
+    links = dict.fromkeys(("next", "previous", "count"), 2 * rows + 1)
+    for name in ("row_buckets", "column_buckets"):
+        memory += _attach(factors, name, Buckets(heads=rows), {}, links)
+    work.is_factored = work.needs_room = 0
+    return memory
+
+
+def _lay_out_bases(work: SparseWorkspace) -> list[Any]:
+    own, moving = work.columns + work.own_rows, work.incoming + work.moving_count + PACK
+    each = 4 * own + 4 * (work.lazy_width + 1) + 8 * moving
+    work.basis_room = room = min(max(BASIS_BYTES // each, 1), MOST_BASES)
+    reals = {"stored_prices": room * moving, "moving_lower": moving, "moving_upper": moving}
+    cuts = {"stored_cuts": np.full(room * (work.lazy_width + 1), -1)}
+    return [*_allocated(work, reals, cuts), allocate(work, np.float32, {"stored_states": room * own})]
+
+
+def _positions(rows: int) -> int:
+    return padded(rows + MOST_UPDATES + 2) + PACK + 200
+
+
+def _attach(owner: Any, name: str, part: Any, reals: Any, short_indices: Any) -> list[Any]:
+    setattr(owner, name, ctypes.addressof(part))
+    return [part, *_allocated(part, reals, short_indices)]
+
+
+def _allocated(structure: Any, *fields: dict[str, Any]) -> list[Any]:
+    kinds = np.float64, np.int32, np.int64
+    return [allocate(structure, *pair) for pair in zip(kinds, fields, strict=False)]

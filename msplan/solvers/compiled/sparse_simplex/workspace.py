@@ -1,0 +1,158 @@
+"""The memory that Python and the sparse kernel share.
+
+The program has the dense kernel's form. Positions in the basis are in the order of the LU factors'
+pivots. An update retires one position and opens a new one at the end, as a new cut does.
+"""
+
+import ctypes
+
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
+from msplan.solvers.compiled.jit.memory import Indices, Reals, ShortIndices, Singles, shared
+
+MOST_UPDATES = 100  # Between factorisations. Each update slows all later solves with the factors.
+
+
+@shared
+class Lists(ctypes.Structure):
+    """Sparse rows or columns that may grow. List `i` is at `start[i]` and can reach `limit[i]`."""
+
+    start: ShortIndices
+    end: ShortIndices
+    limit: ShortIndices
+    index: ShortIndices
+    value: Reals
+    used: int
+    room: int
+    overflowed: int
+
+
+@shared
+class Triplets(ctypes.Structure):
+    """Entries of a matrix, in no order."""
+
+    row: ShortIndices
+    column: ShortIndices
+    value: Reals
+    count: int
+    room: int
+
+
+@shared
+class Vector(ctypes.Structure):
+    """The nonzeros of a vector."""
+
+    index: ShortIndices
+    value: Reals
+    count: int
+
+
+@shared
+class Buckets(ctypes.Structure):
+    """Rows or columns in a doubly linked ring for each count, whose head is at `heads + count`."""
+
+    next: ShortIndices
+    previous: ShortIndices
+    count: ShortIndices
+    heads: int
+
+
+@shared
+class Factors(ctypes.Structure):
+    """The basis as L times U, each by rows and by columns, without their diagonals."""
+
+    size: int  # Positions, with the retired ones.
+    updates: int
+    l_rows: Lists
+    l_columns: Lists
+    u_rows: Lists
+    u_columns: Lists
+    reciprocal: Reals  # Of U's diagonal, and 0 at a retired position. L's diagonal is 1.
+    row_position: ShortIndices
+    position_row: ShortIndices  # Or -1 at a position that an update opened.
+
+    # The right-hand side of the next solve, with a bit set for each nonzero. Solves clear both.
+    work: Reals
+    marks: Indices
+
+    # The elimination. Its columns are numbered in the order of their variables.
+    active_columns: Lists
+    active_rows: Lists  # Without values, and with eliminated columns left in.
+    column_buckets: Buckets
+    row_buckets: Buckets
+    l_entries: Triplets
+    u_entries: Triplets
+    column_variable: ShortIndices
+    column_position: ShortIndices
+    multiplier: Reals
+    last_seen_in: ShortIndices  # For each row, a column that has an entry in it.
+
+
+@shared
+class SparseWorkspace(SimplexWorkspace):
+    """The sparse kernel's memory."""
+
+    most_rows: int
+    factors: Factors
+
+    # M by columns, without the cuts' coefficients, which are read from the pool.
+    column_start: ShortIndices
+    entry_row: ShortIndices
+    entry_column: ShortIndices
+    movable: Lists  # M by rows, with only the variables that are neither basic nor fixed.
+    lazy_place: ShortIndices  # For each variable, its place among the lazy columns, or -1.
+    lazy_scale: Reals
+    lazy_sum: Reals
+    lazy_sum_size: Reals
+    cut_scale: Reals  # For each row, what its cut is multiplied by.
+
+    weight: Reals  # For each basic variable, the squared norm of its row of the inverse.
+    suspects: Indices  # A bit for each position whose value may be out of bounds.
+    row_sum: Reals
+    row_sum_size: Reals
+
+    # One pivot's vectors.
+    halfway: Vector  # After the first triangular solve of a pair, if nothing needs it later.
+    eta: Vector  # The same, for the inverse's row;
+    spike: Vector  # and for the entering column.
+    inverse_row: Vector
+    pivot_row: Vector
+    pivot_column: Vector
+    solution: Vector
+    scattered: Reals  # Zeros between uses.
+    touched: ShortIndices
+    candidates: Vector
+    ratios: Reals
+    flips: Vector
+
+    # Optimal bases of earlier solves.
+    basis_room: int
+    basis_count: int
+    basis_in_use: int
+    stored_states: Singles  # For each variable: its weight if basic, -1 at the upper bound, or 0.
+    stored_cuts: ShortIndices  # The count, and the rows of the pool that bind.
+    stored_prices: Reals  # The dual objective: a rate for each moving variable, and a constant.
+    moving_lower: Reals
+    moving_upper: Reals
+
+    # Where a batch stands, so that it can pause.
+    turn: int
+    is_under_way: int
+    is_factored: int
+    is_priced: int
+    rounds: int
+    pivots_allowed: int  # The value of `pivots` at which this solve gives up.
+    stalled: int  # Pivots in a row that left the dual objective where it was.
+    effort_left: int
+    needs_room: int
+    factorisations: int
+    p0: int
+    p1: int
+    p2: int
+    p3: int
+    p4: int
+    p5: int
+    p6: int
+    s0: int
+    s1: int
+    s2: int
+    s3: int
