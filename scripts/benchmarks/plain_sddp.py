@@ -1,8 +1,8 @@
 """The baseline: SDDP as a careful person would write it on highspy.
 
 Each stage is one HiGHS model that keeps its basis. A solve changes only the bounds that differ,
-and every cut is a row. It takes a chain of linear stages with random right-hand sides and costs
-that are never negative.
+and every cut is a row. It takes a chain of linear stages with random right-hand sides and
+bounds, and costs that are never negative.
 """
 
 import highspy
@@ -17,11 +17,13 @@ class PlainStage:
     def __init__(self, model: LoweredModel, t: int) -> None:
         stage = model.stages[t]
         program, self.passed = stage.program, model.outgoing_columns(t)
-        assert set(program.varying.positions) <= {"row_lower", "row_upper"}
+        assert set(program.varying.positions) <= {"row_lower", "row_upper", "lower", "upper"}
         self.theta, self.discount = program.columns, model.definition.discount
         self.incoming = np.arange(program.incoming, dtype=np.int32)
         self.rows = np.union1d(*map(program.varying.at, ("row_lower", "row_upper")))
-        realised = map(program.realise, stage.table)
+        self.columns = np.union1d(*map(program.varying.at, ("lower", "upper"))).astype(np.int32)
+        realised = list(map(program.realise, stage.table))
+        self.bounds = [(one.lower[self.columns], one.upper[self.columns]) for one in realised]
         self.outcomes = [(one.row_lower[self.rows], one.row_upper[self.rows]) for one in realised]
         self.cut_columns = np.append(self.passed, self.theta).astype(np.int32)
 
@@ -43,6 +45,8 @@ class PlainStage:
     def solve(self, outcome: int) -> tuple[float, highspy.HighsSolution]:
         highs = self.highs
         highs.changeRowsBounds(len(self.rows), self.rows, *self.outcomes[outcome])
+        if len(self.columns):
+            highs.changeColsBounds(len(self.columns), self.columns, *self.bounds[outcome])
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()

@@ -9,6 +9,7 @@ import numpy as np
 Reals = Annotated[Any, "float64"]
 Singles = Annotated[Any, "float32"]
 Indices = Annotated[Any, "int64"]
+Bytes = Annotated[Any, "int8"]
 ShortIndices = Annotated[Any, "int32"]
 
 PACK = 4  # Doubles handled at once.

@@ -147,6 +147,22 @@ def bits(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), _INT64)
 
 
+@_primitive(lambda pointer, index: types.int64)
+def sign_bits(builder: Any, pointer: Any, index: Any) -> Any:
+    """A bit for each of the 64 bytes from `index` on, set if it is negative."""
+    vector = ir.VectorType(pointer.type.pointee, 64)
+    found = builder.load(builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer()), align=1)
+    return builder.bitcast(builder.icmp_signed("<", found, ir.Constant(vector, None)), _INT64)
+
+
+@_primitive(lambda pointer, index: index)
+def clear_bytes(builder: Any, pointer: Any, index: Any) -> Any:
+    """Zeroes the 64 bytes from `index` on."""
+    zeros = ir.Constant(ir.VectorType(pointer.type.pointee, 64), None)
+    builder.store(zeros, builder.bitcast(builder.gep(pointer, [index]), zeros.type.as_pointer()), 1)
+    return index
+
+
 @_primitive(lambda word: types.int64)
 def lowest_bit(builder: Any, word: Any) -> Any:
     return builder.cttz(word, ir.IntType(1)(0))

@@ -20,7 +20,7 @@ from msplan.solvers.compiled.sparse_simplex.workspace import (
 )
 
 IDLE_CUTS = 64  # That may be rows at once. Each factorisation releases them.
-BASIS_BYTES = 4_000_000  # For a stage's stored bases, so that hundreds of stages fit in memory.
+BASIS_BYTES = 8_000_000  # For a stage's stored bases, so that hundreds of stages fit in memory.
 MOST_BASES = 64  # Each is scored before each solve.
 
 
@@ -46,26 +46,27 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
     memory = lay_out_data(work, program, lazy_columns, scale, place, len(place), positions)
     reals = {
         "lazy_scale": scale[lazy_columns],
-        **dict.fromkeys(("lazy_sum", "lazy_sum_size"), width),
+        "lazy_sum": width,
         **dict.fromkeys(("cut_scale", "row_sum", "row_sum_size"), rows),
-        **dict.fromkeys(("weight", "ratios"), variables),
-        "scattered": max(variables, positions),
+        **dict.fromkeys(("weight", "ratios", "pivot_row", "pack_ratios"), variables),
+        "scattered": positions,
     }
     short_indices = {
         "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
         "entry_row": row[by_column],
         "entry_column": column[by_column],
         "lazy_place": lazy_place,
-        "touched": len(row) + width + 1,
+        "packs": variables // PACK,
     }
-    memory += _allocated(work, reals, short_indices, {"suspects": (positions + MOST_UPDATES) // 64 + 1})
+    memory += _allocated(work, reals, short_indices)
+    memory.append(allocate(work, np.int8, {"suspects": positions, "pack_marks": variables // PACK}))
 
     row_start = np.append(0, np.bincount(row).cumsum())
     movable = {"start": row_start, "limit": row_start[1:], "end": rows, "index": column[np.argsort(row, kind="stable")]}
     memory += _attach(work, "movable", Lists(), {"value": np.full(len(row), -1.0)}, movable)
     for name in ("halfway", "eta", "spike", "inverse_row", "pivot_column", "solution"):
         memory += _attach(work, name, Vector(), {"value": positions}, {"index": positions})
-    for name in ("pivot_row", "candidates", "flips"):
+    for name in ("candidates", "flips"):
         memory += _attach(work, name, Vector(), {"value": variables}, {"index": variables})
     return work, memory + _lay_out_bases(work)
 
@@ -74,12 +75,12 @@ def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
     """Gives the workspace empty factors, with room for so many entries in each."""
     rows, positions, factors = work.most_rows, _positions(work.most_rows), Factors()
     reals = dict.fromkeys(("reciprocal", "work", "multiplier"), positions)
-    names = "row_position", "position_row", "column_variable", "column_position", "last_seen_in"
+    names = "row_position", "position_row", "column_variable", "column_position", "last_seen_in", "past_slacks"
     memory = _attach(work, "factors", factors, reals, dict.fromkeys(names, positions))
-    memory.append(allocate(factors, np.int64, {"marks": positions // 64 + 1}))
+    memory.append(allocate(factors, np.int8, {"marks": positions}))
     ends = dict.fromkeys(("start", "end", "limit"), positions) | {"index": room}
     for name in ("l_rows", "l_columns", "u_rows", "u_columns", "active_rows", "active_columns"):
-        memory += _attach(factors, name, Lists(room=room), {"value": room}, ends)
+        memory += _attach(factors, name, Lists(room=room), {"value": room}, ends, {"nearby": positions})
     places = dict.fromkeys(("row", "column"), room)
     for name in ("l_entries", "u_entries"):
         memory += _attach(factors, name, Triplets(room=room), {"value": room}, places)
@@ -95,17 +96,17 @@ def _lay_out_bases(work: SparseWorkspace) -> list[Any]:
     each = 4 * own + 4 * (work.lazy_width + 1) + 8 * moving
     work.basis_room = room = min(max(BASIS_BYTES // each, 1), MOST_BASES)
     reals = {"stored_prices": room * moving, "moving_lower": moving, "moving_upper": moving}
-    cuts = {"stored_cuts": np.full(room * (work.lazy_width + 1), -1)}
+    cuts = {"stored_cuts": room * (work.lazy_width + 1), "stored_outcomes": room}
     return [*_allocated(work, reals, cuts), allocate(work, np.float32, {"stored_states": room * own})]
 
 
 def _positions(rows: int) -> int:
-    return padded(rows + MOST_UPDATES + 2) + PACK + 200
+    return padded(rows + MOST_UPDATES + PACK + 300, 64)
 
 
-def _attach(owner: Any, name: str, part: Any, reals: Any, short_indices: Any) -> list[Any]:
+def _attach(owner: Any, name: str, part: Any, *fields: dict[str, Any]) -> list[Any]:
     setattr(owner, name, ctypes.addressof(part))
-    return [part, *_allocated(part, reals, short_indices)]
+    return [part, *_allocated(part, *fields)]
 
 
 def _allocated(structure: Any, *fields: dict[str, Any]) -> list[Any]:

@@ -7,7 +7,7 @@ pivots. An update retires one position and opens a new one at the end, as a new 
 import ctypes
 
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
-from msplan.solvers.compiled.jit.memory import Indices, Reals, ShortIndices, Singles, shared
+from msplan.solvers.compiled.jit.memory import Bytes, Indices, Reals, ShortIndices, Singles, shared
 
 MOST_UPDATES = 100  # Between factorisations. Each update slows all later solves with the factors.
 
@@ -21,6 +21,7 @@ class Lists(ctypes.Structure):
     limit: ShortIndices
     index: ShortIndices
     value: Reals
+    nearby: Indices  # In a factor: a bit for each index that is in the same run of 64 as `i`.
     used: int
     room: int
     overflowed: int
@@ -62,6 +63,8 @@ class Factors(ctypes.Structure):
 
     size: int  # Positions, with the retired ones.
     updates: int
+    slacks: int  # The first positions, which went to the slacks that were basic at factorisation.
+    past_slacks: ShortIndices  # For each column of U, where its entries in their rows end.
     l_rows: Lists
     l_columns: Lists
     u_rows: Lists
@@ -70,9 +73,9 @@ class Factors(ctypes.Structure):
     row_position: ShortIndices
     position_row: ShortIndices  # Or -1 at a position that an update opened.
 
-    # The right-hand side of the next solve, with a bit set for each nonzero. Solves clear both.
+    # The right-hand side of the next solve, with the mark -1 for each nonzero. Solves clear both.
     work: Reals
-    marks: Indices
+    marks: Bytes
 
     # The elimination. Its columns are numbered in the order of their variables.
     active_columns: Lists
@@ -102,11 +105,10 @@ class SparseWorkspace(SimplexWorkspace):
     lazy_place: ShortIndices  # For each variable, its place among the lazy columns, or -1.
     lazy_scale: Reals
     lazy_sum: Reals
-    lazy_sum_size: Reals
     cut_scale: Reals  # For each row, what its cut is multiplied by.
 
     weight: Reals  # For each basic variable, the squared norm of its row of the inverse.
-    suspects: Indices  # A bit for each position whose value may be out of bounds.
+    suspects: Bytes  # -1 for each position whose value may be out of bounds.
     row_sum: Reals
     row_sum_size: Reals
 
@@ -115,11 +117,14 @@ class SparseWorkspace(SimplexWorkspace):
     eta: Vector  # The same, for the inverse's row;
     spike: Vector  # and for the entering column.
     inverse_row: Vector
-    pivot_row: Vector
+    pivot_row: Reals  # For each variable. It is zero outside the `packs`.
+    packs: ShortIndices  # The first variable of each.
+    pack_count: int
+    pack_marks: Bytes
+    pack_ratios: Reals
     pivot_column: Vector
     solution: Vector
     scattered: Reals  # Zeros between uses.
-    touched: ShortIndices
     candidates: Vector
     ratios: Reals
     flips: Vector
@@ -128,6 +133,9 @@ class SparseWorkspace(SimplexWorkspace):
     basis_room: int
     basis_count: int
     basis_in_use: int
+    usual_pivots: int  # Of the recent solves that kept the basis in use.
+    has_switched: int
+    stored_outcomes: ShortIndices
     stored_states: Singles  # For each variable: its weight if basic, -1 at the upper bound, or 0.
     stored_cuts: ShortIndices  # The count, and the rows of the pool that bind.
     stored_prices: Reals  # The dual objective: a rate for each moving variable, and a constant.
@@ -140,7 +148,7 @@ class SparseWorkspace(SimplexWorkspace):
     is_factored: int
     is_priced: int
     rounds: int
-    pivots_allowed: int  # The value of `pivots` at which this solve gives up.
+    pivots_before: int  # This solve.
     stalled: int  # Pivots in a row that left the dual objective where it was.
     effort_left: int
     needs_room: int

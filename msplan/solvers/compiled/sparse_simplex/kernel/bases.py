@@ -21,14 +21,22 @@ def choose_slack_basis(w: SparseWorkspace) -> None:
 
 @compiled
 def choose_stored_basis(w: SparseWorkspace, outcome: int) -> None:
-    best = w.basis_in_use
-    if w.p0 == 1:
-        if w.stored_cuts[outcome % w.basis_room * (w.lazy_width + 1)] >= 0:
-            best = outcome % w.basis_room
-    elif w.p0 >= 2:
-        best = _highest_dual_objective(w)
+    """Keeps the basis in use where that takes so few pivots that a factorisation costs more."""
+    w.has_switched = 0
+    if w.basis_in_use >= 0 and w.usual_pivots < w.p0:
+        return
+    best = _latest_for(w, outcome) if w.duals_vary else _highest_dual_objective(w)
     if best >= 0 and best != w.basis_in_use:
         _restore(w, best)
+
+
+@compiled
+def _latest_for(w: SparseWorkspace, outcome: int) -> int:
+    for age in range(min(w.basis_count, w.basis_room)):
+        basis = (w.basis_count - 1 - age) % w.basis_room
+        if w.stored_outcomes[basis] == outcome:
+            return basis
+    return -1
 
 
 @compiled
@@ -37,9 +45,8 @@ def _highest_dual_objective(w: SparseWorkspace) -> int:
     for k in range(count):
         j = k if k < w.incoming else w.moving[k - w.incoming]
         w.moving_lower[k], w.moving_upper[k] = max(w.lower[j], -FAR), min(w.upper[j], FAR)
-    for basis in range(w.basis_room):
-        if w.stored_cuts[basis * (w.lazy_width + 1)] < 0:
-            continue
+    for age in range(min(w.basis_count, w.basis_room)):
+        basis = (w.basis_count - 1 - age) % w.basis_room
         prices, terms = w.stored_prices + basis * (count + PACK), spread(0.0)
         for k in range(0, count, PACK):
             rate = load(prices + 1, k)
@@ -61,15 +68,17 @@ def _restore(w: SparseWorkspace, basis: int) -> None:
     for k in range(cuts[0]):
         describe_cut(w, w.own_rows + k, cuts[1 + k])
         w.position[own + k] = -1
-    w.is_factored = 0
+    w.is_factored, w.has_switched = 0, 1
 
 
 @compiled
 def store_basis(w: SparseWorkspace, outcome: int, objective: float) -> None:
-    basis = outcome % w.basis_room
-    if w.p0 == 3:
-        basis = w.basis_count % w.basis_room
-        w.basis_count += 1
+    """Over the oldest one."""
+    if not w.has_switched:
+        w.usual_pivots = (3 * w.usual_pivots + w.pivots - w.pivots_before + 2) // 4
+    basis = w.basis_count % w.basis_room
+    w.basis_count += 1
+    w.stored_outcomes[basis] = outcome
     own, count = w.columns + w.own_rows, w.incoming + w.moving_count
     states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * (w.lazy_width + 1)
     for j in range(own):

@@ -65,4 +65,4 @@ def _begin(w: SparseWorkspace, incoming: Reals, outcome: int) -> None:
     if w.matrix_varies:
         w.is_factored = 0
     w.is_under_way, w.is_priced, w.rounds, w.stalled = 1, 0, 0, 0
-    w.pivots_allowed = w.pivots + 1000 + 10 * (w.most_rows + w.columns)
+    w.pivots_before = w.pivots

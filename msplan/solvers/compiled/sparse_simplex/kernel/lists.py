@@ -13,6 +13,7 @@ def open_list(lists: Lists, i: int, room: int) -> None:
     if lists.used + room > lists.room:
         lists.overflowed, room = 1, 0
     lists.start[i] = lists.end[i] = lists.used
+    lists.nearby[i] = 0
     lists.used += room
     lists.limit[i] = lists.used
 
@@ -30,10 +31,10 @@ def _move(lists: Lists, i: int) -> bool:
     if to + 2 * length + SPARE > lists.room:
         lists.overflowed = 1
         return False
-    open_list(lists, i, 2 * length + SPARE)
+    lists.used += 2 * length + SPARE
     for k in range(length):
         lists.index[to + k], lists.value[to + k] = lists.index[start + k], lists.value[start + k]
-    lists.end[i] = to + length
+    lists.start[i], lists.end[i], lists.limit[i] = to, to + length, lists.used
     return True
 
 
@@ -61,7 +62,7 @@ def fill(lists: Lists, size: int, triplets: Triplets, owner: ShortIndices, other
     """Sorts triplets into `size` lists. `owner` and `other` are their rows and their columns."""
     start, end, index, value = lists.start, lists.end, lists.index, lists.value
     for i in range(size):
-        end[i] = 0
+        end[i] = lists.nearby[i] = 0
     for k in range(triplets.count):
         end[owner[k]] += 1
     used = 0
@@ -72,7 +73,13 @@ def fill(lists: Lists, size: int, triplets: Triplets, owner: ShortIndices, other
     for k in range(triplets.count):
         at = end[owner[k]]
         index[at], value[at], end[owner[k]] = other[k], triplets.value[k], at + 1
+        note_if_nearby(lists, owner[k], index[at])
     lists.used, lists.overflowed = used, 0
+
+
+@inlined
+def note_if_nearby(lists: Lists, i: int, index: int) -> None:
+    lists.nearby[i] |= (i ^ index < 64) << (index & 63)
 
 
 @compiled

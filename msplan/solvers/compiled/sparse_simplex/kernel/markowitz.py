@@ -37,9 +37,10 @@ def factorise(w: SparseWorkspace) -> bool:
         f.row_position[row] = -1
         if w.position[w.columns + row] >= 0:
             _take_slack(w, row)
+    f.slacks = f.size
     count = _load(w)
     while f.size < w.rows and not active_columns.overflowed | active_rows.overflowed:
-        row, column = _choose_pivot(f, w.rows)
+        row, column = _choose_pivot(f, w.rows, w.p6)
         if row < 0:
             break
         _eliminate(f, row, column)
@@ -58,6 +59,11 @@ def factorise(w: SparseWorkspace) -> bool:
             w.weight[w.columns + row], w.is_priced = 1.0, 0
     _sort_entries(f, f.l_entries, f.l_rows, f.l_columns)
     _sort_entries(f, f.u_entries, f.u_rows, f.u_columns)
+    for position in range(f.size):
+        k, end = f.u_columns.start[position], f.u_columns.end[position]
+        while k < end and f.u_columns.index[k] < f.slacks:
+            k += 1
+        f.past_slacks[position] = k
     w.factorisations += 1
     return True
 
@@ -121,7 +127,7 @@ def _load_entry(f: Factors, row: int, column: int, value: float) -> None:
 
 
 @inlined
-def _choose_pivot(f: Factors, size: int) -> tuple[int, int]:
+def _choose_pivot(f: Factors, size: int, SEARCHED: int) -> tuple[int, int]:
     """A large enough entry with few others in its row and its column; or -1."""
     columns, rows, by_column, by_row = (
         f.active_columns, f.active_rows, f.column_buckets, f.row_buckets,

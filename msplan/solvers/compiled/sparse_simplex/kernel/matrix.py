@@ -1,12 +1,14 @@
 """Products with the matrix and the held cuts, and the values and duals of a basis."""
 
 from msplan.solvers.compiled.jit.memory import PACK
-from msplan.solvers.compiled.jit.simd import compiled, inlined, load, magnitude, store
+from msplan.solvers.compiled.jit.simd import clear_bytes, compiled, inlined, load, lowest_bit, magnitude, sign_bits, spread, store
 from msplan.solvers.compiled.jit.vectors import clear
 from msplan.solvers.compiled.sparse_simplex.kernel.cuts import cut_entry, cut_of
 from msplan.solvers.compiled.sparse_simplex.kernel.lists import append, remove
 from msplan.solvers.compiled.sparse_simplex.kernel.triangular import add, btran, ftran
-from msplan.solvers.compiled.sparse_simplex.workspace import MOST_UPDATES, SparseWorkspace
+from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
+
+PACK_BITS = PACK.bit_length() - 1
 
 
 @compiled
@@ -23,40 +25,43 @@ def add_column(w: SparseWorkspace, variable: int, factor: float) -> None:
 @compiled
 def compute_pivot_row(w: SparseWorkspace) -> float:
     """From `inverse_row`, which becomes the next right-hand side. Returns its squared norm."""
-    f, inverse_row, total, touched = w.factors, w.inverse_row, w.scattered, w.touched
+    f, inverse_row, total, marks = w.factors, w.inverse_row, w.pivot_row, w.pack_marks
     start, end, index, entries = w.movable.start, w.movable.end, w.movable.index, w.movable.value
-    norm, count, has_cuts, lazy_sum = 0.0, 0, False, w.lazy_sum
+    for k in range(w.pack_count):
+        store(total, w.packs[k], spread(0.0))
+    norm, has_cuts, own_rows = 0.0, False, w.own_rows
     for at in range(inverse_row.count):
         position, factor = inverse_row.index[at], inverse_row.value[at]
         row = f.position_row[position]
         if row < 0:
             continue
-        if w.p4 == 0:
-            add(f, position, factor)
+        add(f, position, factor)
         norm += factor * factor
         for k in range(start[row], end[row]):
-            j = touched[count] = index[k]
-            count += total[j] == 0
+            j = index[k]
             total[j] += factor * entries[k]
-        if row >= w.own_rows:
+            marks[j >> PACK_BITS] = -1
+        if row >= own_rows:
             if not has_cuts:
-                clear(lazy_sum, w.lazy_width)
+                clear(w.lazy_sum, w.lazy_width)
             has_cuts = True
             _add_cut(w, row, factor)
     if has_cuts:
         for k in range(w.lazy_width):
-            j = touched[count] = w.lazy_columns[k]
-            is_movable = (w.position[j] < 0) & (w.lower[j] < w.upper[j])
-            count += is_movable
-            total[j] += lazy_sum[k] * w.lazy_scale[k] * is_movable
+            j = w.lazy_columns[k]
+            if w.position[j] < 0 and w.lower[j] < w.upper[j]:
+                total[j] += w.lazy_sum[k] * w.lazy_scale[k]
+                marks[j >> PACK_BITS] = -1
 
-    places, values, kept = w.pivot_row.index, w.pivot_row.value, 0
-    for k in range(count):
-        j = touched[k]
-        places[kept], values[kept] = j, total[j]
-        kept += total[j] != 0
-        total[j] = 0.0
-    w.pivot_row.count = kept
+    count = 0
+    for first in range(0, (w.columns + w.rows + PACK) >> PACK_BITS, 64):
+        pending = sign_bits(marks, first)
+        clear_bytes(marks, first)
+        while pending:
+            w.packs[count] = (first + lowest_bit(pending)) * PACK
+            pending &= pending - 1
+            count += 1
+    w.pack_count = count
     return norm
 
 
@@ -119,9 +124,8 @@ def compute_values(w: SparseWorkspace) -> None:
     f = w.factors
     clear(w.value, f.size)
     correct_values(w)
-    for word in range(((f.size + MOST_UPDATES + 200) >> 6) + 1):
-        w.suspects[word] = -1 if word < f.size >> 6 else 0
-    w.suspects[f.size >> 6] = ~(-1 << (f.size & 63))
+    for position in range(f.size):
+        w.suspects[position] = -1
 
 
 @compiled

@@ -4,7 +4,7 @@ from math import copysign
 
 from msplan.solvers.compiled.dual_simplex.kernel.basis import LEAST_WEIGHT, seat
 from msplan.solvers.compiled.dual_simplex.kernel.pivoting import BLOCKED, FINE, UNSTABLE
-from msplan.solvers.compiled.jit.simd import compiled, inlined, lowest_bit, square_root
+from msplan.solvers.compiled.jit.simd import compiled, inlined, load, store, lowest_bit, sign_bits, square_root
 from msplan.solvers.compiled.sparse_simplex.kernel.matrix import (
     add_column,
     compute_pivot_row,
@@ -15,6 +15,7 @@ from msplan.solvers.compiled.sparse_simplex.kernel.triangular import (
     add,
     btran,
     ftran,
+    ftran_without_slacks,
     replace_column,
 )
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace, Vector
@@ -25,22 +26,16 @@ AGREEMENT = 1e-7  # Between the pivot as its row and as its column give it.
 @compiled
 def leaving_position(w: SparseWorkspace) -> int:
     """The basic variable farthest outside its bounds, by steepest edge; or -1."""
-    best, most, value, floor, ceiling = -1, 0.0, w.value, w.floor, w.ceiling
-    for word in range((w.factors.size + 63) >> 6):
-        pending, outside = w.suspects[word], 0
+    f, best, most, value, floor, ceiling = w.factors, -1, 0.0, w.value, w.floor, w.ceiling
+    for first in range(0, f.size, 64):
+        pending = sign_bits(w.suspects, first) & ~(-2 << min(f.size - first - 1, 63))
         while pending:
-            bit = lowest_bit(pending)
-            position = (word << 6) + bit
+            position = first + lowest_bit(pending)
             pending &= pending - 1
             excess = max(floor[position] - value[position], value[position] - ceiling[position])
-            outside |= (excess > 0) << bit
-        w.suspects[word] = outside
-        while outside:
-            position = (word << 6) + lowest_bit(outside)
-            outside &= outside - 1
-            excess = max(floor[position] - value[position], value[position] - ceiling[position])
+            w.suspects[position] = -1 * (excess > 0)
             weight = w.weight[w.basic[position]]
-            if excess * excess > most * weight and w.factors.reciprocal[position] != 0:
+            if excess * abs(excess) > most * weight and f.reciprocal[position] != 0:
                 best, most = position, excess * excess / weight
     return best
 
@@ -54,12 +49,8 @@ def pivot(w: SparseWorkspace, position: int) -> int:
     excess = w.value[position] - bound
     add(f, position, 1.0)
     btran(f, w.eta, w.inverse_row)
-    norm = compute_pivot_row(w)
-    if w.p4 != 3:
-        w.weight[leaving] = norm
-    w.solution.count = 0
-    if w.p4 == 0:
-        ftran(f, w.halfway, w.solution)
+    norm = w.weight[leaving] = compute_pivot_row(w)
+    ftran_without_slacks(f, w.halfway, w.solution)
     entering, rate = ratio_test(w, excess, square_root(norm))
     if entering < 0:
         return FINE if _forgive(w, position, bound) else BLOCKED
@@ -75,8 +66,8 @@ def pivot(w: SparseWorkspace, position: int) -> int:
         return UNSTABLE
     w.s0 += column.count
     w.s1 += w.inverse_row.count
-    w.s2 += w.eta.count + w.spike.count
-    w.s3 += 100 * (w.stalled > 0)
+    w.s2 += w.solution.count
+    w.s3 += w.pack_count
     _update_weights(w, entry, norm)
     _update_reduced_costs(w, entering, leaving, entry, excess)
     if w.flips.count:
@@ -87,37 +78,33 @@ def pivot(w: SparseWorkspace, position: int) -> int:
     new = replace_column(f, position, w.eta, w.spike, entry)
     seat(w, entering, new)
     w.value[new], w.weight[entering] = w.x[entering] + step, max(norm / entry**2, LEAST_WEIGHT)
-    if w.p4 == 3:
-        w.weight[entering] = 1.0
-    w.suspects[new >> 6] |= 1 << (new & 63)
+    w.suspects[new] = -1
     w.x[leaving] = w.value[position] = bound
     w.position[leaving] = -1
     w.move[leaving] = copysign(1.0, -excess) * (w.lower[leaving] < w.upper[leaving])
     exchange_movable(w, entering, leaving)
     w.pivots += 1
-    w.effort_left -= column.count + w.solution.count + w.pivot_row.count + (f.size >> 4)
+    w.effort_left -= column.count + w.solution.count + w.pack_count + (f.size >> 4)
     return FINE
 
 
 @compiled
 def _update_weights(w: SparseWorkspace, entry: float, norm: float) -> None:
     """Forrest and Goldfarb's formula. `solution` is the inverse times its own leaving row."""
-    overlap, solution, column, weight = w.scattered, w.solution, w.pivot_column, w.weight
-    if w.p4 == 1:
-        for k in range(column.count):
-            variable = w.basic[column.index[k]]
-            weight[variable] = max(weight[variable], (column.value[k] / entry) ** 2 * norm)
-    if w.p4:
-        return
+    f, overlaps, solution, column = w.factors, w.scattered, w.solution, w.pivot_column
+    u_rows, weight, reciprocal = f.u_rows, w.weight, 1 / entry
     for k in range(solution.count):
-        overlap[solution.index[k]] = solution.value[k]
-    reciprocal = 1 / entry
+        overlaps[solution.index[k]] = solution.value[k]
     for k in range(column.count):
-        ratio, variable = column.value[k] * reciprocal, w.basic[column.index[k]]
-        change = ratio * (ratio * norm - 2 * overlap[column.index[k]])
+        position, ratio = column.index[k], column.value[k] * reciprocal
+        overlap, variable = overlaps[position], w.basic[position]
+        if position < f.slacks:
+            for at in range(u_rows.start[position], u_rows.end[position]):
+                overlap += u_rows.value[at] * overlaps[u_rows.index[at]]
+        change = ratio * (ratio * norm - 2 * overlap)
         weight[variable] = max(weight[variable] + change, LEAST_WEIGHT)
     for k in range(solution.count):
-        overlap[solution.index[k]] = 0.0
+        overlaps[solution.index[k]] = 0.0
 
 
 @compiled
@@ -127,8 +114,9 @@ def _update_reduced_costs(
     """An entering cost of the wrong sign is shifted to zero, so that no step goes backwards."""
     step, row, reduced = w.reduced[entering] / entry, w.pivot_row, w.reduced
     if step * excess > 0:
-        for k in range(row.count):
-            reduced[row.index[k]] -= step * row.value[k]
+        for k in range(w.pack_count):
+            j = w.packs[k]
+            store(reduced, j, load(reduced, j) - load(row, j) * step)
     else:
         step = 0.0
     reduced[entering], reduced[leaving] = 0.0, -step
@@ -151,8 +139,7 @@ def _move_values(w: SparseWorkspace, direction: Vector, step: float) -> None:
     for k in range(direction.count):
         position = direction.index[k]
         w.value[position] = value = w.value[position] - step * direction.value[k]
-        if (value < w.floor[position]) | (value > w.ceiling[position]):
-            w.suspects[position >> 6] |= 1 << (position & 63)
+        w.suspects[position] = -1 * ((value < w.floor[position]) | (value > w.ceiling[position]))
 
 
 @compiled

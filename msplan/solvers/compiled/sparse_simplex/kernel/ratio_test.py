@@ -2,11 +2,13 @@
 
 from math import copysign, inf
 
-from msplan.solvers.compiled.dual_simplex.kernel.pivoting import DUAL_SLACK
-from msplan.solvers.compiled.jit.simd import compiled, inlined
+from msplan.solvers.compiled.dual_simplex.kernel.pivoting import DUAL_SLACK, NEVER
+from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.simd import bits, compiled, inlined, larger, least, load, lowest_bit, magnitude, smaller, spread, store, where
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
 NO_PIVOT = 1e-10  # As a share of the norm of the inverse's row.
+NEAR_TIE = 1e-7  # Ratios this close to the last breakpoint are left for Harris's rule to judge.
 SMALL_PIVOT = 1e-3  # As a share of a pivot that a shorter step offers.
 
 
@@ -43,24 +45,28 @@ def ratio_test(w: SparseWorkspace, excess: float, norm: float) -> tuple[int, flo
 
 
 @inlined
-def _list_candidates(w: SparseWorkspace, excess: float, least: float) -> int:
+def _list_candidates(w: SparseWorkspace, excess: float, least_pivot: float) -> int:
     """Those that help, up to the first breakpoint that alone would end the search."""
-    row, variables, entries, ratios = w.pivot_row, w.candidates.index, w.candidates.value, w.ratios
-    sign, count, reach, kept = copysign(1.0, excess), 0, inf, 0
-    for k in range(row.count):
-        j = variables[count] = row.index[k]
-        entry = entries[count] = row.value[k]
+    row, packs, sign, reaches = w.pivot_row, w.packs, copysign(1.0, excess), spread(inf)
+    for k in range(w.pack_count):
+        j = packs[k]
+        entry, move = load(row, j), load(w.move, j)
         # The only variables here with no direction are free, and move whichever way helps.
-        count += (entry * sign * w.move[j] >= 0) & (abs(entry) > least)
-    for k in range(count):
-        j, entry = variables[k], entries[k]
-        ratio = ratios[k] = max(w.reduced[j] * sign / entry, 0.0)
-        ends = abs(entry) * (w.upper[j] - w.lower[j]) >= abs(excess)
-        reach = min(reach, _harris_ratio(w, j, entry, ratio) if ends else inf)
-    for k in range(count):
-        variables[kept], entries[kept], ratios[kept] = variables[k], entries[k], ratios[k]
-        kept += ratios[kept] <= reach
-    return kept
+        rate = where(magnitude(move) > 0.0, entry * move * sign, magnitude(entry))
+        ratio = larger(load(w.reduced, j) * move, 0.0) / rate
+        ratio = store(w.pack_ratios, k * PACK, where(rate > least_pivot, ratio, inf))
+        ends = rate * (load(w.upper, j) - load(w.lower, j)) > abs(excess)
+        reaches = smaller(where(ends, ratio, inf), reaches)
+    reach, count = min(least(reaches) * (1 + NEAR_TIE) + NEAR_TIE, NEVER), 0
+    for k in range(w.pack_count):
+        lanes = bits(load(w.pack_ratios, k * PACK) <= reach)
+        while lanes:
+            lane = lowest_bit(lanes)
+            lanes &= lanes - 1
+            j = w.candidates.index[count] = packs[k] + lane
+            w.candidates.value[count], w.ratios[count] = row[j], w.pack_ratios[k * PACK + lane]
+            count += 1
+    return count
 
 
 @inlined

@@ -23,6 +23,7 @@ from msplan.solvers.compiled.sparse_simplex.workspace import MOST_UPDATES, Spars
 
 STALE, PAUSED, SOLVED, NO_OPTIMUM, LOST = range(3, 8)  # After the results of a pivot.
 MOST_ROUNDS = 12  # Of pivoting to an end, and then finding fault with it.
+PIVOTS_A_VARIABLE = 5  # A solve that takes more is most likely cycling.
 STALLED = 50  # Degenerate pivots in a row, after which the costs are perturbed.
 PERTURBATION = 1e-7
 
@@ -30,7 +31,8 @@ PERTURBATION = 1e-7
 @compiled
 def advance(w: SparseWorkspace, answer: Reals) -> int:
     """`NO_OPTIMUM` leaves a basis that is fit for the next solve, and `LOST` does not."""
-    while w.rounds < MOST_ROUNDS and w.pivots < w.pivots_allowed:
+    last_pivot = w.pivots_before + 1000 + PIVOTS_A_VARIABLE * (w.columns + w.most_rows)
+    while w.rounds < MOST_ROUNDS and w.pivots < last_pivot:
         if not _refresh(w):
             w.needs_room = 1
             return PAUSED
@@ -67,8 +69,6 @@ def _refresh(w: SparseWorkspace) -> bool:
         compute_duals(w)
         if not place_all(w) and not w.in_phase_one:
             _start_phase_one(w)
-        if w.p5 and w.rounds == 0:
-            _perturb(w)
         list_movable(w)
         w.is_priced = 1
     compute_values(w)
@@ -88,7 +88,6 @@ def _optimise(w: SparseWorkspace) -> int:
         position = leaving_position(w)
         if position < 0 or (w.p2 and w.pivots % w.p2 == 0):
             row = broken_row(w)
-            w.p6 += row >= 0
             if row >= 0:
                 position = hold(w, row)
                 if has_overflowed(f):

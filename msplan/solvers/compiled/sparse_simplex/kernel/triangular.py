@@ -1,10 +1,11 @@
 """Solves with the LU factors, and their Forrest-Tomlin update.
 
-A solve visits only the nonzeros, which it finds in order from a bit for each position.
+A solve visits only the nonzeros. It finds them in order from their marks, 64 positions at a time.
 """
 
-from msplan.solvers.compiled.jit.simd import compiled, highest_bit, inlined, lowest_bit
-from msplan.solvers.compiled.sparse_simplex.kernel.lists import append, open_list
+from msplan.solvers.compiled.jit.memory import ShortIndices
+from msplan.solvers.compiled.jit.simd import clear_bytes, compiled, highest_bit, inlined, lowest_bit, sign_bits
+from msplan.solvers.compiled.sparse_simplex.kernel.lists import append, note_if_nearby, open_list
 from msplan.solvers.compiled.sparse_simplex.workspace import Factors, Lists, Vector
 
 DROPPED = 1e-14
@@ -14,73 +15,57 @@ DROPPED = 1e-14
 def add(f: Factors, position: int, value: float) -> None:
     """Adds to the right-hand side of the next solve."""
     f.work[position] += value
-    f.marks[position >> 6] |= 1 << (position & 63)
+    f.marks[position] = -1
 
 
 @compiled
 def ftran(f: Factors, halfway: Vector, result: Vector) -> None:
     """Multiplies the right-hand side by the basis's inverse."""
-    _sweep_up(f, f.l_columns, False, halfway)
-    _sweep_down(f, f.u_columns, True, result)
+    _sweep(f, f.l_columns, f.l_columns.start, True, False, halfway)
+    _sweep(f, f.u_columns, f.u_columns.start, False, True, result)
+
+
+@compiled
+def ftran_without_slacks(f: Factors, halfway: Vector, result: Vector) -> None:
+    """As `ftran`, but the first `slacks` positions get nothing from the others."""
+    _sweep(f, f.l_columns, f.l_columns.start, True, False, halfway)
+    _sweep(f, f.u_columns, f.past_slacks, False, True, result)
 
 
 @compiled
 def btran(f: Factors, halfway: Vector, result: Vector) -> None:
     """The same with the transpose. Only the result's entries at rows' positions have a meaning."""
-    _sweep_up(f, f.u_rows, True, halfway)
-    _sweep_down(f, f.l_rows, False, result)
+    _sweep(f, f.u_rows, f.u_rows.start, True, True, halfway)
+    _sweep(f, f.l_rows, f.l_rows.start, False, False, result)
 
 
 @inlined
-def _sweep_up(f: Factors, lists: Lists, divides: bool, result: Vector) -> None:
-    """Leaves the solution as the right-hand side, too."""
+def _sweep(f: Factors, lists: Lists, start: ShortIndices, upwards: bool, divides: bool, result: Vector) -> None:
+    """A sweep upwards leaves its solution as the next right-hand side, and the other clears it."""
     work, marks, reciprocal, count = f.work, f.marks, f.reciprocal, 0
-    start, end, index, entries = lists.start, lists.end, lists.index, lists.value
-    places, values = result.index, result.value
-    for word in range((f.size + 63) >> 6):
-        pending = marks[word]
+    end, index, entries = lists.end, lists.index, lists.value
+    places, values, nearby, last = result.index, result.value, lists.nearby, (f.size - 1) & -64
+    for offset in range(0, last + 1, 64):
+        first = offset if upwards else last - offset
+        pending = sign_bits(marks, first)
         while pending:
-            bit = lowest_bit(pending)
-            position = (word << 6) + bit
-            pending &= pending - 1
-            value = work[position] * reciprocal[position] if divides else work[position]
-            if abs(value) > DROPPED:
-                places[count], values[count], work[position] = position, value, value
-                count += 1
-                if start[position] < end[position]:
-                    for k in range(start[position], end[position]):
-                        i = index[k]
-                        work[i] -= entries[k] * value
-                        marks[i >> 6] |= 1 << (i & 63)
-                    pending = marks[word] & (-2 << bit)
-            else:
-                work[position] = 0.0
-    result.count = count
-
-
-@inlined
-def _sweep_down(f: Factors, lists: Lists, divides: bool, result: Vector) -> None:
-    work, marks, reciprocal, count = f.work, f.marks, f.reciprocal, 0
-    start, end, index, entries = lists.start, lists.end, lists.index, lists.value
-    places, values = result.index, result.value
-    for word in range((f.size - 1) >> 6, -1, -1):
-        pending = marks[word]
-        while pending:
-            bit = highest_bit(pending)
-            position = (word << 6) + bit
+            bit = lowest_bit(pending) if upwards else highest_bit(pending)
+            position = first + bit
             pending ^= 1 << bit
             value = work[position] * reciprocal[position] if divides else work[position]
             work[position] = 0.0
             if abs(value) > DROPPED:
+                if upwards:
+                    work[position] = value
                 places[count], values[count] = position, value
                 count += 1
-                if start[position] < end[position]:
-                    for k in range(start[position], end[position]):
-                        i = index[k]
-                        work[i] -= entries[k] * value
-                        marks[i >> 6] |= 1 << (i & 63)
-                    pending = marks[word] & ~(-1 << bit)
-        marks[word] = 0
+                pending |= nearby[position]
+                for k in range(start[position], end[position]):
+                    i = index[k]
+                    work[i] -= entries[k] * value
+                    marks[i] = -1
+        if not upwards:
+            clear_bytes(marks, first)
     result.count = count
 
 
@@ -93,12 +78,12 @@ def replace_column(f: Factors, position: int, eta: Vector, spike: Vector, pivot:
     reciprocal = f.reciprocal[position]
     new = _open_position(f, eta, -1 / reciprocal, reciprocal / pivot, -1)
     f.reciprocal[position] = 0.0
-    u_columns, u_rows = f.u_columns, f.u_rows
-    open_list(u_columns, new, spike.count)
+    open_list(f.u_columns, new, spike.count)
+    f.past_slacks[new] = f.u_columns.start[new]
     for k in range(spike.count):
         if f.reciprocal[spike.index[k]] != 0:
-            append(u_columns, new, spike.index[k], spike.value[k])
-            append(u_rows, spike.index[k], new, spike.value[k])
+            _add_entry(f.u_rows, f.u_columns, spike.index[k], new, spike.value[k])
+            f.past_slacks[new] += spike.index[k] < f.slacks
     return new
 
 
@@ -119,10 +104,18 @@ def _open_position(f: Factors, eta: Vector, factor: float, reciprocal: float, ro
     open_list(l_columns, new, 0)
     open_list(f.u_rows, new, 0)
     open_list(f.u_columns, new, 0)
+    f.past_slacks[new] = f.u_columns.start[new]
     for k in range(eta.count):
-        append(l_rows, new, eta.index[k], factor * eta.value[k])
-        append(l_columns, eta.index[k], new, factor * eta.value[k])
+        _add_entry(l_rows, l_columns, new, eta.index[k], factor * eta.value[k])
     return new
+
+
+@inlined
+def _add_entry(rows: Lists, columns: Lists, row: int, column: int, value: float) -> None:
+    append(rows, row, column, value)
+    note_if_nearby(rows, row, column)
+    append(columns, column, row, value)
+    note_if_nearby(columns, column, row)
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""Models with large sparse stages, each with a `build` function."""
