@@ -11,8 +11,9 @@ from msplan.solvers.names import SOLVERS
 
 DENSE_QP_COLUMNS = 250
 KERNEL_WORKLOAD = 5_000  # Fewer solves take HiGHS less time than the first compile.
-KERNEL_ROWS = 1000  # With the lazy columns. Not far beyond, the dense inverse loses to HiGHS.
+KERNEL_ROWS = 1000  # With the lazy columns. Beyond, the dense inverse outgrows the cache.
 KERNEL_COLUMNS = 20_000
+DENSE_ADVANTAGE = 35  # Squared rows for each nonzero, where the two kernels are about as fast.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
 
 
@@ -81,19 +82,22 @@ def fallback_chain(program: Program, lazy: CutPool, solver: str, workload: int) 
             specs.insert(0, ACTIVE_SET)
     else:
         specs = [HIGHS, COLD_HIGHS, MAGNIFIED_HIGHS, INTERIOR_HIGHS]
-        if solver == "auto" and _suits_kernel(program, lazy, workload):
-            specs.insert(0, KERNEL)
+        if solver == "auto" and _suits_a_kernel(program, lazy, workload):
+            specs.insert(0, KERNEL if _suits_dense_inverse(program, lazy) else SPARSE_KERNEL)
     named = [spec for spec in (DAQP, PIQP, GUROBI, IPOPT) if spec.name == solver]
     return named + [spec for spec in specs if spec not in named]
 
 
-def _suits_kernel(program: Program, lazy: CutPool, workload: int) -> bool:
-    return (
-        workload * max(1, program.rows / 50) >= KERNEL_WORKLOAD
-        and program.rows + len(lazy.columns) <= KERNEL_ROWS
-        and program.columns <= KERNEL_COLUMNS
-        and len(set(lazy.columns.tolist())) == len(lazy.columns)
-    )
+def _suits_a_kernel(program: Program, lazy: CutPool, workload: int) -> bool:
+    repays_compile = workload * max(1, program.rows / 50) >= KERNEL_WORKLOAD
+    return repays_compile and len(set(lazy.columns.tolist())) == len(lazy.columns)
+
+
+def _suits_dense_inverse(program: Program, lazy: CutPool) -> bool:
+    """A pivot costs up to the square of the rows there, and with sparse factors, the nonzeros."""
+    rows = program.rows + len(lazy.columns)
+    fits = rows <= KERNEL_ROWS and program.columns <= KERNEL_COLUMNS
+    return fits and rows**2 <= DENSE_ADVANTAGE * (program.matrix.nnz + program.columns)
 
 
 def _suits_active_set(program: Program, workload: int) -> bool:

@@ -1,9 +1,11 @@
 """The compiled dual simplex, as a `Solver`."""
 
+from typing import Any
+
 import numpy as np
 
 from msplan.solvers.compiled.dual_simplex.copies import workspace_for
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
 from msplan.solvers.compiled.jit.compiled_solver import CompiledSolver
 from msplan.solvers.compiled.jit.memory import BLOCK, allocate, padded
 
@@ -11,7 +13,7 @@ from msplan.solvers.compiled.jit.memory import BLOCK, allocate, padded
 class DualSimplex(CompiledSolver):
     package = "msplan.solvers.compiled.dual_simplex"
 
-    def _lay_out(self) -> tuple[Workspace, list[np.ndarray]]:
+    def _lay_out(self) -> tuple[SimplexWorkspace, list[Any]]:
         return workspace_for(self.program, self.lazy.columns)
 
     def _pool_grew(self) -> None:

@@ -151,7 +151,9 @@ def bits(builder: Any, mask: Any) -> Any:
 def sign_bits(builder: Any, pointer: Any, index: Any) -> Any:
     """A bit for each of the 64 bytes from `index` on, set if it is negative."""
     vector = ir.VectorType(pointer.type.pointee, 64)
-    found = builder.load(builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer()), align=1)
+    found = builder.load(
+        builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer()), align=1
+    )
     return builder.bitcast(builder.icmp_signed("<", found, ir.Constant(vector, None)), _INT64)
 
 

@@ -8,20 +8,18 @@ from msplan.solvers.compiled.sparse_simplex.layout import lay_out, lay_out_facto
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
 EFFORT = 2_000_000  # Nonzeros handled between two looks at the deadline: some tens of milliseconds.
-MOST_ROOM = 2**26  # Entries in a factor.
+MOST_ROOM = 2**23  # Entries in a factor. A basis that fills in more is left to HiGHS.
 
 
 class SparseSimplex(DualSimplex):
     """The sparse kernel. It shares the dense one's screen of the pool."""
 
     package = "msplan.solvers.compiled.sparse_simplex"
-    P = [2, 100, 0, 50]
 
     def _lay_out(self) -> tuple[SparseWorkspace, list[Any]]:
         work, memory = lay_out(self.program, self.lazy.columns)
         self._room = 2 * self.program.matrix.nnz + 16 * work.most_rows
         self._factor_memory = lay_out_factors(work, self._room)
-        work.p0, work.p1, work.p2, work.p3, work.p4, work.p5, work.p6 = self.P
         return work, memory
 
     def _run(self, count: int, *arguments: Any) -> None:
@@ -29,7 +27,7 @@ class SparseSimplex(DualSimplex):
         work.turn = work.is_under_way = 0
         while work.turn < count:
             deadline.check()
-            if work.needs_room:
+            if work.needs_room and self._room < MOST_ROOM:
                 self._room *= 2
                 self._factor_memory = lay_out_factors(work, self._room)
             work.effort_left = EFFORT

@@ -49,7 +49,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
         "lazy_sum": width,
         **dict.fromkeys(("cut_scale", "row_sum", "row_sum_size"), rows),
         **dict.fromkeys(("weight", "ratios", "pivot_row", "pack_ratios"), variables),
-        "scattered": positions,
+        "overlaps": positions,
     }
     short_indices = {
         "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
@@ -62,7 +62,12 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
     memory.append(allocate(work, np.int8, {"suspects": positions, "pack_marks": variables // PACK}))
 
     row_start = np.append(0, np.bincount(row).cumsum())
-    movable = {"start": row_start, "limit": row_start[1:], "end": rows, "index": column[np.argsort(row, kind="stable")]}
+    movable = {
+        "start": row_start,
+        "limit": row_start[1:],
+        "end": rows,
+        "index": column[np.argsort(row, kind="stable")],
+    }
     memory += _attach(work, "movable", Lists(), {"value": np.full(len(row), -1.0)}, movable)
     for name in ("halfway", "eta", "spike", "inverse_row", "pivot_column", "solution"):
         memory += _attach(work, name, Vector(), {"value": positions}, {"index": positions})
@@ -75,12 +80,17 @@ def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
     """Gives the workspace empty factors, with room for so many entries in each."""
     rows, positions, factors = work.most_rows, _positions(work.most_rows), Factors()
     reals = dict.fromkeys(("reciprocal", "work", "multiplier"), positions)
-    names = "row_position", "position_row", "column_variable", "column_position", "last_seen_in", "past_slacks"
-    memory = _attach(work, "factors", factors, reals, dict.fromkeys(names, positions))
+    short_indices = {
+        **dict.fromkeys(("row_position", "position_row", "past_slacks"), positions),
+        **dict.fromkeys(("column_variable", "column_position", "last_seen_in"), positions),
+    }
+    memory = _attach(work, "factors", factors, reals, short_indices)
     memory.append(allocate(factors, np.int8, {"marks": positions}))
     ends = dict.fromkeys(("start", "end", "limit"), positions) | {"index": room}
     for name in ("l_rows", "l_columns", "u_rows", "u_columns", "active_rows", "active_columns"):
-        memory += _attach(factors, name, Lists(room=room), {"value": room}, ends, {"nearby": positions})
+        memory += _attach(
+            factors, name, Lists(room=room), {"value": room}, ends, {"nearby": positions}
+        )
     places = dict.fromkeys(("row", "column"), room)
     for name in ("l_entries", "u_entries"):
         memory += _attach(factors, name, Triplets(room=room), {"value": room}, places)
@@ -93,22 +103,29 @@ def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
 
 def _lay_out_bases(work: SparseWorkspace) -> list[Any]:
     own, moving = work.columns + work.own_rows, work.incoming + work.moving_count + PACK
-    each = 4 * own + 4 * (work.lazy_width + 1) + 8 * moving
+    work.cut_room = work.most_rows - work.own_rows + 1
+    each = 4 * own + 4 * work.cut_room + 8 * moving
     work.basis_room = room = min(max(BASIS_BYTES // each, 1), MOST_BASES)
     reals = {"stored_prices": room * moving, "moving_lower": moving, "moving_upper": moving}
-    cuts = {"stored_cuts": room * (work.lazy_width + 1), "stored_outcomes": room}
-    return [*_allocated(work, reals, cuts), allocate(work, np.float32, {"stored_states": room * own})]
+    cuts = {"stored_cuts": room * work.cut_room, "stored_outcomes": room}
+    return [
+        *_allocated(work, reals, cuts),
+        allocate(work, np.float32, {"stored_states": room * own}),
+    ]
 
 
 def _positions(rows: int) -> int:
-    return padded(rows + MOST_UPDATES + PACK + 300, 64)
+    """Their marks are read 64 at a time."""
+    return padded(rows + MOST_UPDATES + 2 * PACK, 64)
 
 
 def _attach(owner: Any, name: str, part: Any, *fields: dict[str, Any]) -> list[Any]:
+    """Points a field of `owner` at the structure `part`, and allocates that one's fields."""
     setattr(owner, name, ctypes.addressof(part))
     return [part, *_allocated(part, *fields)]
 
 
 def _allocated(structure: Any, *fields: dict[str, Any]) -> list[Any]:
+    """`fields` are the reals, then the short indices and then the long ones."""
     kinds = np.float64, np.int32, np.int64
     return [allocate(structure, *pair) for pair in zip(kinds, fields, strict=False)]

@@ -73,7 +73,7 @@ class Factors(ctypes.Structure):
     row_position: ShortIndices
     position_row: ShortIndices  # Or -1 at a position that an update opened.
 
-    # The right-hand side of the next solve, with the mark -1 for each nonzero. Solves clear both.
+    # The right-hand side of the next solve, with the mark -1 at each nonzero. Solves clear both.
     work: Reals
     marks: Bytes
 
@@ -124,15 +124,16 @@ class SparseWorkspace(SimplexWorkspace):
     pack_ratios: Reals
     pivot_column: Vector
     solution: Vector
-    scattered: Reals  # Zeros between uses.
+    overlaps: Reals  # For each position: its row of the inverse times the pivot's. Else zeros.
     candidates: Vector
     ratios: Reals
     flips: Vector
 
     # Optimal bases of earlier solves.
     basis_room: int
-    basis_count: int
-    basis_in_use: int
+    basis_count: int  # Stored so far, each over the oldest.
+    basis_in_use: int  # Or -1.
+    cut_room: int  # In `stored_cuts`, for each basis.
     usual_pivots: int  # Of the recent solves that kept the basis in use.
     has_switched: int
     stored_outcomes: ShortIndices
@@ -148,19 +149,9 @@ class SparseWorkspace(SimplexWorkspace):
     is_factored: int
     is_priced: int
     rounds: int
-    pivots_before: int  # This solve.
+    pivots_before: int  # The value of `pivots` when this solve began.
+    next_separation: int  # The value of `pivots` at which to look for a broken cut.
     stalled: int  # Pivots in a row that left the dual objective where it was.
     effort_left: int
     needs_room: int
     factorisations: int
-    p0: int
-    p1: int
-    p2: int
-    p3: int
-    p4: int
-    p5: int
-    p6: int
-    s0: int
-    s1: int
-    s2: int
-    s3: int

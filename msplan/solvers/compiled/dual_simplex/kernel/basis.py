@@ -2,7 +2,7 @@
 
 from math import inf
 
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
 from msplan.solvers.compiled.jit.memory import PACK, Reals
 from msplan.solvers.compiled.jit.simd import (
     compiled,
@@ -82,7 +82,7 @@ def update_inverse(w: Workspace, position: int) -> None:
 
 
 @compiled
-def seat(w: Workspace, variable: int, position: int) -> None:
+def seat(w: SimplexWorkspace, variable: int, position: int) -> None:
     """Records a variable as basic, with its present bounds."""
     w.basic[position], w.position[variable], w.move[variable] = variable, position, 0.0
     lower, upper, margin = w.lower[variable], w.upper[variable], FEASIBLE * w.unit[variable]

@@ -17,7 +17,7 @@ from msplan.solvers.compiled.dual_simplex.kernel.simplex import (
     place,
     place_all,
 )
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
 from msplan.solvers.compiled.jit.memory import Indices, Reals
 from msplan.solvers.compiled.jit.simd import compiled, is_null
 from msplan.solvers.interface import Status
@@ -53,7 +53,7 @@ def solve_batch(
 
 
 @compiled
-def write_data(w: Workspace, incoming: Reals, outcome: Reals) -> None:
+def write_data(w: SimplexWorkspace, incoming: Reals, outcome: Reals) -> None:
     for k in range(w.table_width):
         w.data[w.outcome_place[k]] = outcome[k] * w.outcome_scale[k]
     for j in range(w.incoming):
@@ -98,7 +98,7 @@ def _prepare(w: Workspace, start: int) -> bool:
 
 
 @compiled
-def write_answer(w: Workspace, answer: Reals, width: int) -> None:
+def write_answer(w: SimplexWorkspace, answer: Reals, width: int) -> None:
     answer[0] = OPTIMAL
     for j in range(w.incoming):
         answer[3 + j] = w.reduced[j] / w.scale[j]

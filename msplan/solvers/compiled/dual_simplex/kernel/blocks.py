@@ -9,7 +9,7 @@ from math import inf
 
 from numpy import float32
 
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
 from msplan.solvers.compiled.jit.memory import BLOCK, Singles
 from msplan.solvers.compiled.jit.simd import compiled, larger, load, spread, store
 
@@ -18,30 +18,30 @@ PART = 3 * BLOCK
 
 
 @compiled
-def block_at(w: Workspace, block: int) -> Singles:
+def block_at(w: SimplexWorkspace, block: int) -> Singles:
     return w.screen + block * BLOCK * (w.lazy_width + 1)
 
 
 @compiled
-def summary_at(w: Workspace, block: int) -> Singles:
+def summary_at(w: SimplexWorkspace, block: int) -> Singles:
     return w.summaries + block // BLOCK * (BLOCK + PART * w.lazy_width) + block % BLOCK
 
 
 @compiled
-def hide(w: Workspace, row: int) -> None:
+def hide(w: SimplexWorkspace, row: int) -> None:
     place = w.screen_place[row]
     block_at(w, place // BLOCK)[place % BLOCK] = -inf
 
 
 @compiled
-def show(w: Workspace, row: int) -> None:
+def show(w: SimplexWorkspace, row: int) -> None:
     place = w.screen_place[row]
     block_at(w, place // BLOCK)[place % BLOCK] = w.pool_heights[row]
     summary_at(w, place // BLOCK)[0] = inf
 
 
 @compiled
-def screen_new_rows(w: Workspace) -> None:
+def screen_new_rows(w: SimplexWorkspace) -> None:
     if w.screen_count == 0:
         w.blocks = 1
         _empty(w, 0)
@@ -64,7 +64,7 @@ def screen_new_rows(w: Workspace) -> None:
 
 
 @compiled
-def _empty(w: Workspace, block: int) -> None:
+def _empty(w: SimplexWorkspace, block: int) -> None:
     if block % BLOCK == 0 and w.block_size[block] == 0:
         store(summary_at(w, block), 0, spread(float32(-inf)))  # For the blocks yet to come.
     w.block_size[block] = 0
@@ -75,7 +75,7 @@ def _empty(w: Workspace, block: int) -> None:
 
 
 @compiled
-def _put(w: Workspace, row: int, block: int) -> None:
+def _put(w: SimplexWorkspace, row: int, block: int) -> None:
     lane, summary = w.block_size[block], summary_at(w, block)
     w.block_size[block] += 1
     w.screen_place[row], w.screen_rows[block * BLOCK + lane] = block * BLOCK + lane, row
@@ -88,7 +88,7 @@ def _put(w: Workspace, row: int, block: int) -> None:
 
 
 @compiled
-def _nearest_block(w: Workspace) -> int:
+def _nearest_block(w: SimplexWorkspace) -> int:
     """The block whose farthest corner is nearest to the coefficients in `screen_point`."""
     best, nearest = 0, inf
     for first in range(0, w.blocks, BLOCK):
@@ -106,7 +106,7 @@ def _nearest_block(w: Workspace) -> int:
 
 
 @compiled
-def _split(w: Workspace, block: int) -> None:
+def _split(w: SimplexWorkspace, block: int) -> None:
     """Moves to a new block the upper half of the rows, by the coefficient that varies most."""
     summary, widest, most = summary_at(w, block), 0, 0.0
     for k in range(w.lazy_width):

@@ -19,7 +19,7 @@ from msplan.solvers.compiled.dual_simplex.kernel.blocks import (
     block_at,
     summary_at,
 )
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
 from msplan.solvers.compiled.jit.memory import BLOCK, PACK
 from msplan.solvers.compiled.jit.simd import (
     bits,
@@ -42,7 +42,7 @@ CLEARLY = 1.2
 
 
 @compiled
-def broken_row(w: Workspace) -> int:
+def broken_row(w: SimplexWorkspace) -> int:
     """Or -1 if the present point keeps to every row of the pool that has no slot."""
     if w.pool_count == w.rows - w.own_rows:
         return -1
@@ -61,7 +61,7 @@ def broken_row(w: Workspace) -> int:
 
 
 @compiled
-def _broken_by_screen(w: Workspace, margin: float, block_margin: float) -> int:
+def _broken_by_screen(w: SimplexWorkspace, margin: float, block_margin: float) -> int:
     """Reads the likeliest block, and then those that could clearly beat the best row found."""
     best, most, threshold = -1, 0.0, -block_margin
     block, start = _bound_blocks(w, threshold), 0
@@ -89,7 +89,7 @@ def _broken_by_screen(w: Workspace, margin: float, block_margin: float) -> int:
 
 
 @compiled
-def _bound_blocks(w: Workspace, threshold: float) -> int:
+def _bound_blocks(w: SimplexWorkspace, threshold: float) -> int:
     """Fills `block_bounds`. Returns the block with the highest, or -1 if that is too low."""
     highest = spread(float32(-inf))
     for first in range(0, w.blocks, BLOCK):
@@ -105,7 +105,7 @@ def _bound_blocks(w: Workspace, threshold: float) -> int:
 
 
 @compiled
-def _next_suspect(w: Workspace, start: int, threshold: float) -> int:
+def _next_suspect(w: SimplexWorkspace, start: int, threshold: float) -> int:
     for first in range(start & -BLOCK, w.blocks, BLOCK):
         lanes = bits(spread(float32(threshold)) <= load(w.block_bounds, first))
         if lanes != 0:
@@ -114,7 +114,7 @@ def _next_suspect(w: Workspace, start: int, threshold: float) -> int:
 
 
 @compiled
-def _read_block(w: Workspace, block: int) -> Any:
+def _read_block(w: SimplexWorkspace, block: int) -> Any:
     """The excess of each of its rows at the present point, which becomes the block's anchor."""
     numbers, summary = block_at(w, block), summary_at(w, block)
     excess = load(numbers, 0)
@@ -126,7 +126,7 @@ def _read_block(w: Workspace, block: int) -> Any:
 
 
 @compiled
-def _most_broken_unscreened(w: Workspace) -> int:
+def _most_broken_unscreened(w: SimplexWorkspace) -> int:
     best, most = -1, 0.0
     for row in range(w.pool_count):
         place = w.screen_place[row]
@@ -138,7 +138,7 @@ def _most_broken_unscreened(w: Workspace) -> int:
 
 
 @compiled
-def _breach(w: Workspace, row: int) -> float:
+def _breach(w: SimplexWorkspace, row: int) -> float:
     """By how much the point breaks a row, if that is beyond the tolerance."""
     coefficients, point, width = (
         w.pool_coefficients + row * w.lazy_width,

@@ -11,7 +11,7 @@ from msplan.solvers.compiled.dual_simplex.kernel.pivoting import (
     pivot,
 )
 from msplan.solvers.compiled.dual_simplex.kernel.slots import hold
-from msplan.solvers.compiled.dual_simplex.workspace import Workspace
+from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
 from msplan.solvers.compiled.jit.simd import compiled
 
 DUAL_FEASIBLE = 1e-10
@@ -37,7 +37,7 @@ def optimise(w: Workspace) -> int:
 
 
 @compiled
-def place(w: Workspace, variable: int) -> bool:
+def place(w: SimplexWorkspace, variable: int) -> bool:
     """Puts a variable at the bound that its reduced cost asks for. False if it has none there."""
     if w.position[variable] >= 0:
         seat(w, variable, w.position[variable])
@@ -58,7 +58,7 @@ def place(w: Workspace, variable: int) -> bool:
 
 
 @compiled
-def place_all(w: Workspace) -> bool:
+def place_all(w: SimplexWorkspace) -> bool:
     feasible = True
     for variable in range(w.columns + w.rows):
         feasible &= place(w, variable)
@@ -67,14 +67,24 @@ def place_all(w: Workspace) -> bool:
 
 @compiled
 def phase_one(w: Workspace) -> None:
+    start_phase_one(w)
+    optimise(w)
+    end_phase_one(w)
+    place_all(w)
+
+
+@compiled
+def start_phase_one(w: SimplexWorkspace) -> None:
     """Seeks the best ray in a unit box. If none improves, the basis found is dual feasible."""
     for j in range(w.columns + w.rows):
         w.true_lower[j], w.true_upper[j] = w.lower[j], w.upper[j]
         w.lower[j], w.upper[j] = -1.0 * (w.lower[j] == -inf), 1.0 * (w.upper[j] == inf)
     w.in_phase_one = 1
     place_all(w)
-    optimise(w)
+
+
+@compiled
+def end_phase_one(w: SimplexWorkspace) -> None:
     w.in_phase_one = 0
     for j in range(w.columns + w.rows):
         w.lower[j], w.upper[j] = w.true_lower[j], w.true_upper[j]
-    place_all(w)

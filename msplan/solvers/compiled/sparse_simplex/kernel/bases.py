@@ -7,6 +7,7 @@ from msplan.solvers.compiled.jit.simd import compiled, load, spread, total, wher
 from msplan.solvers.compiled.sparse_simplex.kernel.cuts import describe_cut, release_all_cuts
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
+FEW_PIVOTS = 15  # About what a factorisation costs.
 FAR = 1e30  # In place of no bound, since zero times that is not a number.
 
 
@@ -23,7 +24,7 @@ def choose_slack_basis(w: SparseWorkspace) -> None:
 def choose_stored_basis(w: SparseWorkspace, outcome: int) -> None:
     """Keeps the basis in use where that takes so few pivots that a factorisation costs more."""
     w.has_switched = 0
-    if w.basis_in_use >= 0 and w.usual_pivots < w.p0:
+    if w.basis_in_use >= 0 and w.usual_pivots < FEW_PIVOTS:
         return
     best = _latest_for(w, outcome) if w.duals_vary else _highest_dual_objective(w)
     if best >= 0 and best != w.basis_in_use:
@@ -41,6 +42,7 @@ def _latest_for(w: SparseWorkspace, outcome: int) -> int:
 
 @compiled
 def _highest_dual_objective(w: SparseWorkspace) -> int:
+    """Each stored basis is still dual feasible, so this one is closest to the optimal value."""
     count, best, highest = w.incoming + w.moving_count, -1, -inf
     for k in range(count):
         j = k if k < w.incoming else w.moving[k - w.incoming]
@@ -59,7 +61,7 @@ def _highest_dual_objective(w: SparseWorkspace) -> int:
 @compiled
 def _restore(w: SparseWorkspace, basis: int) -> None:
     own = w.columns + w.own_rows
-    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * (w.lazy_width + 1)
+    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * w.cut_room
     release_all_cuts(w)
     for j in range(own):
         w.position[j], w.weight[j] = (states[j] > 0) - 1, states[j]
@@ -80,9 +82,9 @@ def store_basis(w: SparseWorkspace, outcome: int, objective: float) -> None:
     w.basis_count += 1
     w.stored_outcomes[basis] = outcome
     own, count = w.columns + w.own_rows, w.incoming + w.moving_count
-    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * (w.lazy_width + 1)
+    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * w.cut_room
     for j in range(own):
-        states[j] = max(1e-30, w.weight[j]) if w.position[j] >= 0 else min(w.move[j], 0.0)
+        states[j] = min(w.weight[j], FAR) if w.position[j] >= 0 else min(w.move[j], 0.0)
     cuts[0] = 0
     for row in range(w.own_rows, w.rows):
         if w.position[w.columns + row] < 0:

@@ -4,6 +4,7 @@ from math import nan
 
 from msplan.solvers.compiled.dual_simplex.kernel.batch import FAILED, write_answer, write_data
 from msplan.solvers.compiled.dual_simplex.kernel.blocks import screen_new_rows
+from msplan.solvers.compiled.dual_simplex.kernel.simplex import end_phase_one
 from msplan.solvers.compiled.jit.memory import Indices, Reals
 from msplan.solvers.compiled.jit.simd import compiled, is_null
 from msplan.solvers.compiled.sparse_simplex.kernel.bases import (
@@ -16,7 +17,6 @@ from msplan.solvers.compiled.sparse_simplex.kernel.simplex import (
     PAUSED,
     SOLVED,
     advance,
-    end_phase_one,
 )
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
@@ -40,10 +40,11 @@ def solve_batch(
         if 0 <= which[i] < w.table_rows:
             if not w.is_under_way:
                 _begin(w, incoming + i * incoming_step, which[i])
-            result = advance(w, answer)
+            # The room was asked for and not given.
+            result = LOST if w.needs_room else advance(w, answer)
             if result == PAUSED:
                 return
-            w.is_under_way, w.started = 0, result != LOST
+            w.is_under_way, w.needs_room, w.started = 0, 0, result != LOST
         if result == SOLVED:
             write_answer(w, answer, width)
             store_basis(w, which[i], answer[1])
@@ -65,4 +66,4 @@ def _begin(w: SparseWorkspace, incoming: Reals, outcome: int) -> None:
     if w.matrix_varies:
         w.is_factored = 0
     w.is_under_way, w.is_priced, w.rounds, w.stalled = 1, 0, 0, 0
-    w.pivots_before = w.pivots
+    w.pivots_before = w.next_separation = w.pivots

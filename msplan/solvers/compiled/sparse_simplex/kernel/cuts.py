@@ -24,11 +24,12 @@ def cut_entry(w: SparseWorkspace, row: int, place: int) -> float:
 @compiled
 def describe_cut(w: SparseWorkspace, row: int, pool_row: int) -> None:
     """Sets a row's scale and its slack's bounds."""
-    w.slot_holds[row], slack, largest = pool_row, w.columns + row, 0.0
+    w.slot_holds[row], slack, size, count = pool_row, w.columns + row, 0.0, 0
     coefficients = cut_of(w, row)
     for k in range(w.lazy_width):
-        largest = max(largest, abs(coefficients[k]) * w.lazy_scale[k])
-    scale = power_of_two_below(largest) if largest > 1e-100 else 1.0
+        size += abs(coefficients[k]) * w.lazy_scale[k]
+        count += coefficients[k] != 0
+    scale = power_of_two_below(size / count) if size > 1e-100 else 1.0
     w.cut_scale[row] = 1 / scale
     w.lower[slack] = w.true_lower[slack] = w.pool_heights[pool_row] / scale
     w.upper[slack] = w.true_upper[slack] = inf

@@ -45,7 +45,11 @@ def remove(lists: Lists, i: int, index: int) -> float:
     for k in range(lists.start[i], last + 1):
         if lists.index[k] == index:
             value = lists.value[k]
-            lists.index[k], lists.value[k], lists.end[i] = lists.index[last], lists.value[last], last
+            lists.index[k], lists.value[k], lists.end[i] = (
+                lists.index[last],
+                lists.value[last],
+                last,
+            )
             return value
     return 0.0
 
@@ -58,7 +62,9 @@ def record(triplets: Triplets, row: int, column: int, value: float) -> None:
 
 
 @compiled
-def fill(lists: Lists, size: int, triplets: Triplets, owner: ShortIndices, other: ShortIndices) -> None:
+def fill(
+    lists: Lists, size: int, triplets: Triplets, owner: ShortIndices, other: ShortIndices
+) -> None:
     """Sorts triplets into `size` lists. `owner` and `other` are their rows and their columns."""
     start, end, index, value = lists.start, lists.end, lists.index, lists.value
     for i in range(size):

@@ -23,7 +23,7 @@ from msplan.solvers.compiled.sparse_simplex.workspace import (
 
 THRESHOLD = 0.1  # The least pivot, as a share of its column's largest entry.
 SINGULAR = 1e-10
-SEARCHED = 3  # Rows and columns in which to look for a pivot. More finds little sparser factors.
+SEARCHED = 2  # Rows and columns in which to look for a pivot. More finds little sparser factors.
 NO_MERIT = 2**62
 
 
@@ -40,7 +40,7 @@ def factorise(w: SparseWorkspace) -> bool:
     f.slacks = f.size
     count = _load(w)
     while f.size < w.rows and not active_columns.overflowed | active_rows.overflowed:
-        row, column = _choose_pivot(f, w.rows, w.p6)
+        row, column = _choose_pivot(f, w.rows)
         if row < 0:
             break
         _eliminate(f, row, column)
@@ -60,6 +60,7 @@ def factorise(w: SparseWorkspace) -> bool:
     _sort_entries(f, f.l_entries, f.l_rows, f.l_columns)
     _sort_entries(f, f.u_entries, f.u_rows, f.u_columns)
     for position in range(f.size):
+        # The entries in slacks' rows were recorded first, and so come first in their columns.
         k, end = f.u_columns.start[position], f.u_columns.end[position]
         while k < end and f.u_columns.index[k] < f.slacks:
             k += 1
@@ -127,7 +128,7 @@ def _load_entry(f: Factors, row: int, column: int, value: float) -> None:
 
 
 @inlined
-def _choose_pivot(f: Factors, size: int, SEARCHED: int) -> tuple[int, int]:
+def _choose_pivot(f: Factors, size: int) -> tuple[int, int]:
     """A large enough entry with few others in its row and its column; or -1."""
     columns, rows, by_column, by_row = (
         f.active_columns, f.active_rows, f.column_buckets, f.row_buckets,

@@ -1,7 +1,17 @@
 """Products with the matrix and the held cuts, and the values and duals of a basis."""
 
 from msplan.solvers.compiled.jit.memory import PACK
-from msplan.solvers.compiled.jit.simd import clear_bytes, compiled, inlined, load, lowest_bit, magnitude, sign_bits, spread, store
+from msplan.solvers.compiled.jit.simd import (
+    clear_bytes,
+    compiled,
+    inlined,
+    load,
+    lowest_bit,
+    magnitude,
+    sign_bits,
+    spread,
+    store,
+)
 from msplan.solvers.compiled.jit.vectors import clear
 from msplan.solvers.compiled.sparse_simplex.kernel.cuts import cut_entry, cut_of
 from msplan.solvers.compiled.sparse_simplex.kernel.lists import append, remove
@@ -24,18 +34,16 @@ def add_column(w: SparseWorkspace, variable: int, factor: float) -> None:
 
 @compiled
 def compute_pivot_row(w: SparseWorkspace) -> float:
-    """From `inverse_row`, which becomes the next right-hand side. Returns its squared norm."""
+    """From `inverse_row`, whose squared norm it returns."""
     f, inverse_row, total, marks = w.factors, w.inverse_row, w.pivot_row, w.pack_marks
     start, end, index, entries = w.movable.start, w.movable.end, w.movable.index, w.movable.value
     for k in range(w.pack_count):
         store(total, w.packs[k], spread(0.0))
     norm, has_cuts, own_rows = 0.0, False, w.own_rows
     for at in range(inverse_row.count):
-        position, factor = inverse_row.index[at], inverse_row.value[at]
-        row = f.position_row[position]
+        row, factor = f.position_row[inverse_row.index[at]], inverse_row.value[at]
         if row < 0:
             continue
-        add(f, position, factor)
         norm += factor * factor
         for k in range(start[row], end[row]):
             j = index[k]
@@ -160,7 +168,7 @@ def compute_duals(w: SparseWorkspace) -> None:
 
     for j in range(0, w.columns, PACK):
         store(size, j, magnitude(store(reduced, j, load(w.cost, j))))
-    for row in range(0, w.rows + PACK):
+    for row in range(w.rows + PACK):
         reduced[w.columns + row] = duals[row] * (row < w.rows)
         size[w.columns + row] = abs(duals[row])
     for k in range(w.column_start[w.columns]):

@@ -3,8 +3,16 @@
 from math import copysign
 
 from msplan.solvers.compiled.dual_simplex.kernel.basis import LEAST_WEIGHT, seat
-from msplan.solvers.compiled.dual_simplex.kernel.pivoting import BLOCKED, FINE, UNSTABLE
-from msplan.solvers.compiled.jit.simd import compiled, inlined, load, store, lowest_bit, sign_bits, square_root
+from msplan.solvers.compiled.dual_simplex.kernel.pivoting import BLOCKED, DUAL_SLACK, FINE, UNSTABLE
+from msplan.solvers.compiled.jit.simd import (
+    compiled,
+    inlined,
+    load,
+    lowest_bit,
+    sign_bits,
+    square_root,
+    store,
+)
 from msplan.solvers.compiled.sparse_simplex.kernel.matrix import (
     add_column,
     compute_pivot_row,
@@ -15,7 +23,7 @@ from msplan.solvers.compiled.sparse_simplex.kernel.triangular import (
     add,
     btran,
     ftran,
-    ftran_without_slacks,
+    ftran_past_slacks,
     replace_column,
 )
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace, Vector
@@ -49,8 +57,7 @@ def pivot(w: SparseWorkspace, position: int) -> int:
     excess = w.value[position] - bound
     add(f, position, 1.0)
     btran(f, w.eta, w.inverse_row)
-    norm = w.weight[leaving] = compute_pivot_row(w)
-    ftran_without_slacks(f, w.halfway, w.solution)
+    norm = w.weight[leaving] = max(compute_pivot_row(w), LEAST_WEIGHT)
     entering, rate = ratio_test(w, excess, square_root(norm))
     if entering < 0:
         return FINE if _forgive(w, position, bound) else BLOCKED
@@ -64,10 +71,6 @@ def pivot(w: SparseWorkspace, position: int) -> int:
             break
     if not abs(entry - rate) <= AGREEMENT * abs(entry):
         return UNSTABLE
-    w.s0 += column.count
-    w.s1 += w.inverse_row.count
-    w.s2 += w.solution.count
-    w.s3 += w.pack_count
     _update_weights(w, entry, norm)
     _update_reduced_costs(w, entering, leaving, entry, excess)
     if w.flips.count:
@@ -84,15 +87,21 @@ def pivot(w: SparseWorkspace, position: int) -> int:
     w.move[leaving] = copysign(1.0, -excess) * (w.lower[leaving] < w.upper[leaving])
     exchange_movable(w, entering, leaving)
     w.pivots += 1
-    w.effort_left -= column.count + w.solution.count + w.pack_count + (f.size >> 4)
+    w.effort_left -= column.count + w.inverse_row.count + w.pack_count + (f.size >> 4)
     return FINE
 
 
 @compiled
 def _update_weights(w: SparseWorkspace, entry: float, norm: float) -> None:
-    """Forrest and Goldfarb's formula. `solution` is the inverse times its own leaving row."""
-    f, overlaps, solution, column = w.factors, w.scattered, w.solution, w.pivot_column
-    u_rows, weight, reciprocal = f.u_rows, w.weight, 1 / entry
+    """Forrest and Goldfarb's formula."""
+    f, overlaps, solution, column = w.factors, w.overlaps, w.solution, w.pivot_column
+    inverse_row, u_rows, weight, reciprocal = w.inverse_row, f.u_rows, w.weight, 1 / entry
+    for k in range(inverse_row.count):
+        position = inverse_row.index[k]
+        f.work[position] = inverse_row.value[k] * (f.position_row[position] >= 0)
+        f.marks[position] = -1
+    # Most rows do not bind and few of them are in the column, so work those out one by one.
+    ftran_past_slacks(f, w.halfway, solution)
     for k in range(solution.count):
         overlaps[solution.index[k]] = solution.value[k]
     for k in range(column.count):
@@ -120,7 +129,7 @@ def _update_reduced_costs(
     else:
         step = 0.0
     reduced[entering], reduced[leaving] = 0.0, -step
-    w.stalled = 0 if abs(step * entry) > 1e-12 else w.stalled + 1
+    w.stalled = 0 if abs(step * entry) > DUAL_SLACK else w.stalled + 1
 
 
 @compiled

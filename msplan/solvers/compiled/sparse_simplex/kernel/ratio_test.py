@@ -4,7 +4,20 @@ from math import copysign, inf
 
 from msplan.solvers.compiled.dual_simplex.kernel.pivoting import DUAL_SLACK, NEVER
 from msplan.solvers.compiled.jit.memory import PACK
-from msplan.solvers.compiled.jit.simd import bits, compiled, inlined, larger, least, load, lowest_bit, magnitude, smaller, spread, store, where
+from msplan.solvers.compiled.jit.simd import (
+    bits,
+    compiled,
+    inlined,
+    larger,
+    least,
+    load,
+    lowest_bit,
+    magnitude,
+    smaller,
+    spread,
+    store,
+    where,
+)
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
 NO_PIVOT = 1e-10  # As a share of the norm of the inverse's row.

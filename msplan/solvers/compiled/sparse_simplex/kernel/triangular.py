@@ -4,11 +4,18 @@ A solve visits only the nonzeros. It finds them in order from their marks, 64 po
 """
 
 from msplan.solvers.compiled.jit.memory import ShortIndices
-from msplan.solvers.compiled.jit.simd import clear_bytes, compiled, highest_bit, inlined, lowest_bit, sign_bits
+from msplan.solvers.compiled.jit.simd import (
+    clear_bytes,
+    compiled,
+    highest_bit,
+    inlined,
+    lowest_bit,
+    sign_bits,
+)
 from msplan.solvers.compiled.sparse_simplex.kernel.lists import append, note_if_nearby, open_list
 from msplan.solvers.compiled.sparse_simplex.workspace import Factors, Lists, Vector
 
-DROPPED = 1e-14
+DROPPED = 1e-13  # Smaller entries are mostly what rounding left of a zero.
 
 
 @inlined
@@ -26,21 +33,23 @@ def ftran(f: Factors, halfway: Vector, result: Vector) -> None:
 
 
 @compiled
-def ftran_without_slacks(f: Factors, halfway: Vector, result: Vector) -> None:
-    """As `ftran`, but the first `slacks` positions get nothing from the others."""
+def ftran_past_slacks(f: Factors, halfway: Vector, result: Vector) -> None:
+    """As `ftran`, but leaves out the first `slacks` positions, on which no other depends."""
     _sweep(f, f.l_columns, f.l_columns.start, True, False, halfway)
     _sweep(f, f.u_columns, f.past_slacks, False, True, result)
 
 
 @compiled
 def btran(f: Factors, halfway: Vector, result: Vector) -> None:
-    """The same with the transpose. Only the result's entries at rows' positions have a meaning."""
+    """Multiplies it by the inverse's transpose. Only the entries at rows' positions count."""
     _sweep(f, f.u_rows, f.u_rows.start, True, True, halfway)
     _sweep(f, f.l_rows, f.l_rows.start, False, False, result)
 
 
 @inlined
-def _sweep(f: Factors, lists: Lists, start: ShortIndices, upwards: bool, divides: bool, result: Vector) -> None:
+def _sweep(
+    f: Factors, lists: Lists, start: ShortIndices, upwards: bool, divides: bool, result: Vector
+) -> None:
     """A sweep upwards leaves its solution as the next right-hand side, and the other clears it."""
     work, marks, reciprocal, count = f.work, f.marks, f.reciprocal, 0
     end, index, entries = lists.end, lists.index, lists.value
