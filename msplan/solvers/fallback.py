@@ -13,7 +13,8 @@ DENSE_QP_COLUMNS = 250
 KERNEL_WORKLOAD = 5_000  # Fewer solves take HiGHS less time than the first compile.
 KERNEL_ROWS = 1000  # With the lazy columns. Beyond, the dense inverse outgrows the cache.
 KERNEL_COLUMNS = 20_000
-DENSE_ADVANTAGE = 35  # Squared rows for each nonzero, where the two kernels are about as fast.
+DENSE_ADVANTAGE = 25  # Squared rows for each nonzero, where the two kernels are about as fast.
+SPARSE_ENTRIES = 50  # For each row and column. With more, one factorisation may take seconds.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
 
 
@@ -83,7 +84,10 @@ def fallback_chain(program: Program, lazy: CutPool, solver: str, workload: int) 
     else:
         specs = [HIGHS, COLD_HIGHS, MAGNIFIED_HIGHS, INTERIOR_HIGHS]
         if solver == "auto" and _suits_a_kernel(program, lazy, workload):
-            specs.insert(0, KERNEL if _suits_dense_inverse(program, lazy) else SPARSE_KERNEL)
+            if _suits_dense_inverse(program, lazy):
+                specs.insert(0, KERNEL)
+            elif program.matrix.nnz <= SPARSE_ENTRIES * (program.rows + program.columns):
+                specs.insert(0, SPARSE_KERNEL)
     named = [spec for spec in (DAQP, PIQP, GUROBI, IPOPT) if spec.name == solver]
     return named + [spec for spec in specs if spec not in named]
 

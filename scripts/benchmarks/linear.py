@@ -1,6 +1,5 @@
 """Linear stages on one core, beside a plain warm-started highspy loop."""
 
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -9,7 +8,14 @@ from unittest.mock import patch
 import numpy as np
 
 import msplan as ms
-from benchmarks.measure import build_case, hydrothermal, print_table, public_data, timed
+from benchmarks.measure import (
+    build_case,
+    hydrothermal,
+    peak_megabytes,
+    print_table,
+    public_data,
+    timed,
+)
 from benchmarks.plain_sddp import PlainSddp
 from msplan.solvers import fallback
 
@@ -92,21 +98,21 @@ def _long_run_row(months: int, iterations: int) -> list[object]:
     early, late = (np.median(spent[span]) for span in spans)
     early_loops, late_loops = (np.median((spent / loops[1:])[span]) for span in spans)
     fallbacks = f"{policy.details['fallbacks']} of {_solves(policy):,}"
-    return [early, late, late / early, late_loops / early_loops, _peak_megabytes(), fallbacks]
+    return [early, late, late / early, late_loops / early_loops, peak_megabytes(), fallbacks]
 
 
 def _crossover(sizes: tuple[int, ...]) -> None:
     rows = []
     for reservoirs in sizes:
         model = build_case("cascades", reservoirs=reservoirs, months=6, samples=5)
-        with patch.multiple(fallback, KERNEL_ROWS=10_000, KERNEL_WORKLOAD=0):
+        with patch.multiple(fallback, KERNEL_ROWS=10_000, DENSE_ADVANTAGE=1e9, KERNEL_WORKLOAD=0):
             kernel, highs = (
                 np.diff(ms.train(model, iterations=20, solver=solver).log.seconds).sum()
                 for solver in ("auto", "highs")
             )
         rows.append([reservoirs, 2 * reservoirs + 13, kernel, highs, highs / kernel])
     print_table(
-        f"The dense kernel against HiGHS as stages grow (it takes sizes to {fallback.KERNEL_ROWS})",
+        "The dense kernel against HiGHS as stages grow",
         ["Reservoirs", "Rows and cut columns", "Kernel seconds", "HiGHS seconds", "Times faster"],
         rows,
     )
@@ -114,12 +120,3 @@ def _crossover(sizes: tuple[int, ...]) -> None:
 
 def _solves(policy: ms.Policy) -> int:
     return sum(policy.details["solves"].values())
-
-
-def _peak_megabytes() -> float:
-    if sys.platform == "win32":
-        return np.nan
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)

@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +18,15 @@ def timed(work: Callable[[], Result], at_least: float = 0.0) -> tuple[float, Res
     while not runs or time.perf_counter() - start < at_least:
         result, runs = work(), runs + 1
     return (time.perf_counter() - start) / runs, result
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def script(path: str) -> dict[str, Any]:

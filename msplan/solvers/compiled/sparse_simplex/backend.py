@@ -8,7 +8,7 @@ from msplan.solvers.compiled.sparse_simplex.layout import lay_out, lay_out_facto
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
 EFFORT = 2_000_000  # Nonzeros handled between two looks at the deadline: some tens of milliseconds.
-MOST_ROOM = 2**23  # Entries in a factor. A basis that fills in more is left to HiGHS.
+MOST_GROWTH = 32  # Of the factors' room. A basis that fills in more is left to HiGHS.
 
 
 class SparseSimplex(DualSimplex):
@@ -19,6 +19,7 @@ class SparseSimplex(DualSimplex):
     def _lay_out(self) -> tuple[SparseWorkspace, list[Any]]:
         work, memory = lay_out(self.program, self.lazy.columns)
         self._room = 2 * self.program.matrix.nnz + 16 * work.most_rows
+        self._most_room = min(MOST_GROWTH * self._room, 2**29)  # Indices have 32 bits.
         self._factor_memory = lay_out_factors(work, self._room)
         return work, memory
 
@@ -27,7 +28,7 @@ class SparseSimplex(DualSimplex):
         work.turn = work.is_under_way = 0
         while work.turn < count:
             deadline.check()
-            if work.needs_room and self._room < MOST_ROOM:
+            if work.needs_room and self._room < self._most_room:
                 self._room *= 2
                 self._factor_memory = lay_out_factors(work, self._room)
             work.effort_left = EFFORT

@@ -146,10 +146,11 @@ class SparseWorkspace(SimplexWorkspace):
     # Where a batch stands, so that it can pause.
     turn: int
     is_under_way: int
+    is_cold: int
     is_factored: int
     is_priced: int
     rounds: int
-    pivots_before: int  # The value of `pivots` when this solve began.
+    pivots_before: int  # The value of `pivots` when this attempt began.
     next_separation: int  # The value of `pivots` at which to look for a broken cut.
     stalled: int  # Pivots in a row that left the dual objective where it was.
     effort_left: int

@@ -40,11 +40,9 @@ def solve_batch(
         if 0 <= which[i] < w.table_rows:
             if not w.is_under_way:
                 _begin(w, incoming + i * incoming_step, which[i])
-            # The room was asked for and not given.
-            result = LOST if w.needs_room else advance(w, answer)
+            result = _go_on(w, answer)
             if result == PAUSED:
                 return
-            w.is_under_way, w.needs_room, w.started = 0, 0, result != LOST
         if result == SOLVED:
             write_answer(w, answer, width)
             store_basis(w, which[i], answer[1])
@@ -65,5 +63,29 @@ def _begin(w: SparseWorkspace, incoming: Reals, outcome: int) -> None:
     choose_stored_basis(w, outcome)
     if w.matrix_varies:
         w.is_factored = 0
+    w.is_cold = not w.started and not w.has_switched
+    _start_attempt(w)
+
+
+@compiled
+def _go_on(w: SparseWorkspace, answer: Reals) -> int:
+    """A warm start that leads nowhere is followed by one from the slacks."""
+    while True:
+        result = LOST if w.needs_room else advance(w, answer)  # It asked, and was given none.
+        if result == PAUSED:
+            return PAUSED
+        w.needs_room = 0
+        if w.in_phase_one:
+            end_phase_one(w)
+        if result != LOST or w.is_cold:
+            w.is_under_way, w.started = 0, result != LOST
+            return result
+        choose_slack_basis(w)
+        w.is_cold = 1
+        _start_attempt(w)
+
+
+@compiled
+def _start_attempt(w: SparseWorkspace) -> None:
     w.is_under_way, w.is_priced, w.rounds, w.stalled = 1, 0, 0, 0
     w.pivots_before = w.next_separation = w.pivots
