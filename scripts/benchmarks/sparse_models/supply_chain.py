@@ -31,7 +31,7 @@ def build(products: int = 20, depots: int = 10, weeks: int = 6, outcomes: int = 
 
     model = ms.Model(weeks)
     for stage in model.stages:
-        count, season = outcomes if stage.t else 1, 0.8 + 0.4 * stage.t / (weeks - 1)
+        count, season = outcomes if stage.t else 1, 0.6 + 0.9 * stage.t / (weeks - 1)
         fashion, local = rng.normal(size=(count, 1, products)), rng.normal(size=(count, shops, 1))
         demand = stage.random("demand", season * usual * np.exp(0.25 * fashion + 0.2 * local))
         stock = stage.state("stock", (depots, products), lower=0, initial=5.0)
