@@ -14,6 +14,7 @@ from support.linear_programs import random_stage, referee
 
 from msplan import deadline
 from msplan.lowering.program import Program, Varying
+from msplan.solvers.compiled.jit.compiled_solver import CompiledSolver
 from msplan.solvers.compiled.sparse_simplex import SparseSimplex, backend, layout
 from msplan.solvers.interface import Batch, CutPool, Status
 from msplan.solvers.stage_solver import StageSolver, solve_once
@@ -159,6 +160,14 @@ def test_a_deadline_stops_a_solve_half_way_and_spoils_no_later_one(monkeypatch, 
         patch.setattr(deadline, "check", check)
         kernel.solve(every_outcome(table[:1]))
     assert kernel.solve(every_outcome(table)).bound == pytest.approx(optima)
+
+
+def test_a_batch_from_other_machine_code_runs_to_its_end(monkeypatch):
+    program, table = network()
+    kernel = SparseSimplex(program, NO_CUTS)
+    optima = kernel.solve(every_outcome(table[:3])).bound
+    monkeypatch.setattr(SparseSimplex, "_run", CompiledSolver._run)
+    assert kernel.solve(every_outcome(table)).bound[:3] == pytest.approx(optima)
 
 
 def test_factors_that_fill_in_get_more_room_up_to_a_limit(monkeypatch):

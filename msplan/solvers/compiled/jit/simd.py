@@ -201,6 +201,16 @@ def power_of_two_below(builder: Any, number: Any) -> Any:
     return builder.bitcast(exponent, number.type)
 
 
+@_primitive(lambda pointer, index: index)
+def prefetch(builder: Any, pointer: Any, index: Any) -> Any:
+    """Starts to bring an element into the cache."""
+    address = builder.bitcast(builder.gep(pointer, [index]), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+    return index
+
+
 @_primitive(lambda pointer: types.boolean)
 def is_null(builder: Any, pointer: Any) -> Any:
     return cgutils.is_null(builder, pointer)

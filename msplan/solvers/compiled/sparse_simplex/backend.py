@@ -31,5 +31,8 @@ class SparseSimplex(DualSimplex):
             if work.needs_room and self._room < self._most_room:
                 self._room *= 2
                 self._factor_memory = lay_out_factors(work, self._room)
-            work.effort_left = EFFORT
-            super()._run(count, *arguments)
+            work.effort_left, work.may_pause = EFFORT, 1
+            try:
+                super()._run(count, *arguments)
+            finally:
+                work.may_pause = 0

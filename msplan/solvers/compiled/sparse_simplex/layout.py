@@ -10,7 +10,6 @@ from msplan.lowering.program import Program
 from msplan.solvers.compiled.dual_simplex.layout import lay_out_data, scales
 from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
 from msplan.solvers.compiled.sparse_simplex.workspace import (
-    MOST_UPDATES,
     Buckets,
     Factors,
     Lists,
@@ -19,6 +18,8 @@ from msplan.solvers.compiled.sparse_simplex.workspace import (
     Vector,
 )
 
+# Between factorisations. Those cost more as rows grow, and an update slows only the solves near it.
+FEWEST_UPDATES, ROWS_AN_UPDATE = 100, 25
 IDLE_CUTS = 64  # That may be rows at once. Each factorisation releases them.
 BASIS_BYTES = 8_000_000  # For a stage's stored bases, so that hundreds of stages fit in memory.
 MOST_BASES = 64  # Each is scored before each solve.
@@ -42,7 +43,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
     lazy_place = np.full(variables, -1)
     lazy_place[lazy_columns] = np.arange(width)
 
-    work = SparseWorkspace(most_rows=rows, basis_in_use=-1)
+    work = SparseWorkspace(most_rows=rows, most_updates=_most_updates(rows), basis_in_use=-1)
     memory = lay_out_data(work, program, lazy_columns, scale, place, len(place), positions)
     reals = {
         "lazy_scale": scale[lazy_columns],
@@ -114,9 +115,13 @@ def _lay_out_bases(work: SparseWorkspace) -> list[Any]:
     ]
 
 
+def _most_updates(rows: int) -> int:
+    return max(FEWEST_UPDATES, rows // ROWS_AN_UPDATE)
+
+
 def _positions(rows: int) -> int:
     """Their marks are read 64 at a time."""
-    return padded(rows + MOST_UPDATES + 2 * PACK, 64)
+    return padded(rows + _most_updates(rows) + 2 * PACK, 64)
 
 
 def _attach(owner: Any, name: str, part: Any, *fields: dict[str, Any]) -> list[Any]:

@@ -9,8 +9,6 @@ import ctypes
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
 from msplan.solvers.compiled.jit.memory import Bytes, Indices, Reals, ShortIndices, Singles, shared
 
-MOST_UPDATES = 100  # Between factorisations. Each update slows all later solves with the factors.
-
 
 @shared
 class Lists(ctypes.Structure):
@@ -63,6 +61,7 @@ class Factors(ctypes.Structure):
 
     size: int  # Positions, with the retired ones.
     updates: int
+    fresh_entries: int  # In L and U together, before any update.
     slacks: int  # The first positions, which went to the slacks that were basic at factorisation.
     past_slacks: ShortIndices  # For each column of U, where its entries in their rows end.
     l_rows: Lists
@@ -95,6 +94,7 @@ class SparseWorkspace(SimplexWorkspace):
     """The sparse kernel's memory."""
 
     most_rows: int
+    most_updates: int  # Between factorisations.
     factors: Factors
 
     # M by columns, without the cuts' coefficients, which are read from the pool.
@@ -144,6 +144,7 @@ class SparseWorkspace(SimplexWorkspace):
     moving_upper: Reals
 
     # Where a batch stands, so that it can pause.
+    may_pause: int  # Not when other machine code is the caller.
     turn: int
     is_under_way: int
     is_cold: int

@@ -20,6 +20,8 @@ from msplan.solvers.compiled.sparse_simplex.kernel.simplex import (
 )
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
+ENDLESS = 2**62
+
 
 def solve_batch(
     w: SparseWorkspace,
@@ -31,7 +33,10 @@ def solve_batch(
     answers: Reals,
     width: int,
 ) -> None:
-    """As the dense kernel's, but goes on from `turn`, and pauses when out of effort or room."""
+    """As the dense kernel's. If it `may_pause`, it starts at `turn`, and returns when it is out of
+    effort or room. Otherwise a solve that is out of room fails."""
+    if not w.may_pause:
+        w.turn, w.is_under_way, w.effort_left = 0, 0, ENDLESS
     if w.screen_count < w.pool_count:
         screen_new_rows(w)
     while w.turn < count:
@@ -73,7 +78,9 @@ def _go_on(w: SparseWorkspace, answer: Reals) -> int:
     while True:
         result = LOST if w.needs_room else advance(w, answer)  # It asked, and was given none.
         if result == PAUSED:
-            return PAUSED
+            if w.may_pause:
+                return PAUSED
+            result = LOST
         w.needs_room = 0
         if w.in_phase_one:
             end_phase_one(w)

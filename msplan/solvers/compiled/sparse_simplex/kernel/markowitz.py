@@ -65,6 +65,7 @@ def factorise(w: SparseWorkspace) -> bool:
         while k < end and f.u_columns.index[k] < f.slacks:
             k += 1
         f.past_slacks[position] = k
+    f.fresh_entries = f.l_rows.used + f.u_columns.used
     w.factorisations += 1
     return True
 

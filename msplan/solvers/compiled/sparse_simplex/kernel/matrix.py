@@ -8,6 +8,7 @@ from msplan.solvers.compiled.jit.simd import (
     load,
     lowest_bit,
     magnitude,
+    prefetch,
     sign_bits,
     spread,
     store,
@@ -18,6 +19,7 @@ from msplan.solvers.compiled.sparse_simplex.kernel.lists import append, remove
 from msplan.solvers.compiled.sparse_simplex.kernel.triangular import add, btran, ftran
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
+AHEAD = 6  # Rows. In a large program, each is a miss in the cache.
 PACK_BITS = PACK.bit_length() - 1
 
 
@@ -42,6 +44,9 @@ def compute_pivot_row(w: SparseWorkspace) -> float:
     norm, has_cuts, own_rows = 0.0, False, w.own_rows
     for at in range(inverse_row.count):
         row, factor = f.position_row[inverse_row.index[at]], inverse_row.value[at]
+        coming = max(f.position_row[inverse_row.index[min(at + AHEAD, inverse_row.count - 1)]], 0)
+        prefetch(index, start[coming])
+        prefetch(entries, start[coming])
         if row < 0:
             continue
         norm += factor * factor

@@ -21,12 +21,13 @@ from msplan.solvers.compiled.sparse_simplex.kernel.matrix import (
 )
 from msplan.solvers.compiled.sparse_simplex.kernel.pivoting import leaving_position, pivot
 from msplan.solvers.compiled.sparse_simplex.kernel.triangular import has_overflowed
-from msplan.solvers.compiled.sparse_simplex.workspace import MOST_UPDATES, SparseWorkspace
+from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
 STALE, PAUSED, SOLVED, NO_OPTIMUM, LOST = range(3, 8)  # After the results of a pivot.
 MOST_ROUNDS = 12  # Of pivoting to an end, and then finding fault with it.
 PIVOTS_A_VARIABLE = 5  # A solve that takes more is most likely cycling.
 PIVOTS_A_SEPARATION = 4  # Measured: an eighth fewer pivots than separating only at the end.
+SWOLLEN = 3  # Times the fresh factors' entries, at which factorising again pays.
 STALLED = 50  # Degenerate pivots in a row, after which the costs are perturbed.
 PERTURBATION = 1e-7
 
@@ -87,7 +88,8 @@ def _optimise(w: SparseWorkspace) -> int:
     """Pivots until no bound and no row of the pool is broken."""
     f = w.factors
     while w.effort_left > 0 and not has_overflowed(f):
-        if f.updates >= MOST_UPDATES or w.rows == w.most_rows:
+        has_swollen = f.l_rows.used + f.u_columns.used > SWOLLEN * (f.fresh_entries + w.rows)
+        if has_swollen or f.updates >= w.most_updates or w.rows == w.most_rows:
             return STALE
         position = leaving_position(w)
         if position < 0 or (w.pivots >= w.next_separation and not w.in_phase_one):
