@@ -35,9 +35,9 @@ SWEEP: list[tuple[str, Build, int]] = [
     ("Freight network", partial(freight_network.build, 7, 6), 20),
     ("Supply chain", partial(supply_chain.build, 30, 12), 10),
     ("Freight network", partial(freight_network.build, 12, 12, weeks=4, outcomes=8), 5),
-    ("Supply chain", partial(supply_chain.build, 60, 20, weeks=4, outcomes=5), 4),
-    ("Freight network", partial(freight_network.build, 12, 40, weeks=3, outcomes=5), 4),
-    ("Supply chain", partial(supply_chain.build, 100, 39, weeks=3, outcomes=4), 3),
+    ("Freight network", partial(freight_network.build, 10, 30, weeks=3, outcomes=4), 3),
+    ("Supply chain", partial(supply_chain.build, 60, 20, weeks=3, outcomes=5), 3),
+    ("Supply chain", partial(supply_chain.build, 100, 39, weeks=3, outcomes=3), 2),
 ]
 
 
@@ -57,7 +57,7 @@ def run(quick: bool) -> None:
     if quick:
         _power_systems([(3, {"days": 3, "outcomes": 5})], {"plants": 24, "months": 3}, 10)
     else:
-        grids = [(8, {"days": 4}), (24, {"days": 3, "outcomes": 6})]
+        grids = [(8, {"days": 4, "outcomes": 10}), (24, {"days": 3, "outcomes": 5})]
         _power_systems(grids, {"months": 4, "outcomes": 10}, 50)
     print_table(
         "From 100 to 20,000 rows: the time to the plain loop's bound",
@@ -94,13 +94,16 @@ def _title(name: str, **settings: int) -> str:
 
 def _race(title: str, build: Build, iterations: int) -> list[object]:
     """msplan's time includes lowering the model, and the loop's does not."""
-    plain = PlainSddp(build())
-    plain_seconds, bound = timed(lambda: plain.train(iterations))
-    # In a process of its own, so that the peak memory is this run's.
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        seconds, *more = process.submit(_train, build, bound, iterations).result()
-    rows = plain.stages[0].highs.getNumRow() - iterations
+    # A process starts with its parent's peak memory, so the plain loop stays out of that too.
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as processes:
+        rows, plain_seconds, bound = processes.submit(_train_plain, build, iterations).result()
+        seconds, *more = processes.submit(_train, build, bound, iterations).result()
     return [title, rows, plain_seconds, seconds, plain_seconds / seconds, *more]
+
+
+def _train_plain(build: Build, iterations: int) -> tuple[int, float, float]:
+    plain = PlainSddp(build())
+    return plain.stages[0].highs.getNumRow(), *timed(lambda: plain.train(iterations))
 
 
 def _train(build: Build, bound: float, iterations: int) -> list:
