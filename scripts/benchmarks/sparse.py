@@ -46,11 +46,13 @@ class BoundReached(ms.stopping.Rule):
     """Also notes the time of the last iteration, since training ends by evaluating the policy."""
 
     target: float
+    fewest_iterations: int
     last_asked: float = 0.0
 
     def status(self, progress: ms.stopping.Progress) -> str | None:
         self.last_asked = time.perf_counter()
-        return "reached" if progress.log[-1]["bound"] >= self.target else None
+        is_reached = progress.log[-1]["bound"] >= self.target
+        return "reached" if is_reached and len(progress.log) >= self.fewest_iterations else None
 
 
 def run(quick: bool) -> None:
@@ -60,9 +62,9 @@ def run(quick: bool) -> None:
         grids = [(8, {"days": 4, "outcomes": 10}), (24, {"days": 3, "outcomes": 5})]
         _power_systems(grids, {"months": 4, "outcomes": 10}, 50)
     print_table(
-        "From 100 to 20,000 rows: the time to the plain loop's bound",
+        "From 100 to 20,000 rows: the time for the plain loop's iterations, and to its bound",
         HEADER,
-        (_race(*case) for case in (SWEEP[2:4] if quick else SWEEP)),
+        (_race(*case, fewest=case[-1]) for case in (SWEEP[2:4] if quick else SWEEP)),
     )
 
 
@@ -92,12 +94,12 @@ def _title(name: str, **settings: int) -> str:
     return ", ".join([name, *(f"{value} {key}" for key, value in settings.items())])
 
 
-def _race(title: str, build: Build, iterations: int) -> list[object]:
+def _race(title: str, build: Build, iterations: int, fewest: int = 1) -> list[object]:
     """msplan's time includes lowering the model, and the loop's does not."""
     # A process starts with its parent's peak memory, so the plain loop stays out of that too.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as processes:
         rows, plain_seconds, bound = processes.submit(_train_plain, build, iterations).result()
-        seconds, *more = processes.submit(_train, build, bound, iterations).result()
+        seconds, *more = processes.submit(_train, build, bound, iterations, fewest).result()
     return [title, rows, plain_seconds, seconds, plain_seconds / seconds, *more]
 
 
@@ -106,10 +108,10 @@ def _train_plain(build: Build, iterations: int) -> tuple[int, float, float]:
     return plain.stages[0].highs.getNumRow(), *timed(lambda: plain.train(iterations))
 
 
-def _train(build: Build, bound: float, iterations: int) -> list:
+def _train(build: Build, bound: float, iterations: int, fewest: int) -> list:
     _compile()
     # Both may have converged, and then differ by the solvers' tolerance.
-    model, rule = build(), BoundReached(bound - 1e-7 * abs(bound))
+    model, rule = build(), BoundReached(bound - 1e-7 * abs(bound), fewest)
     start = time.perf_counter()
     policy = ms.train(model, "sddp", iterations=PATIENCE * iterations, stopping=[rule])
     seconds, after = rule.last_asked - start, time.perf_counter() - rule.last_asked
