@@ -11,15 +11,10 @@ from dataclasses import dataclass
 from functools import partial
 from multiprocessing import get_context
 
-import numpy as np
-
 import msplan as ms
 from benchmarks.measure import peak_megabytes, print_table, public_data, timed
 from benchmarks.plain_sddp import PlainSddp
 from benchmarks.sparse_models import freight_network, grid_storage, national_hydro, supply_chain
-from msplan.lowering.program import Program
-from msplan.solvers import fallback
-from msplan.solvers.interface import CutPool
 
 Build = Callable[[], ms.Model]
 GRID = public_data("rts-gmlc")
@@ -37,7 +32,7 @@ SWEEP: list[tuple[str, Build, int]] = [
     ("Freight network", partial(freight_network.build, 12, 12, weeks=4, outcomes=8), 5),
     ("Freight network", partial(freight_network.build, 10, 30, weeks=3, outcomes=4), 3),
     ("Supply chain", partial(supply_chain.build, 60, 20, weeks=3, outcomes=5), 3),
-    ("Supply chain", partial(supply_chain.build, 100, 39, weeks=3, outcomes=3), 2),
+    ("Supply chain", partial(supply_chain.build, 100, 39, weeks=3, outcomes=2), 2),
 ]
 
 
@@ -70,8 +65,9 @@ def run(quick: bool) -> None:
 
 def _compile() -> None:
     """So that no timing holds a compile."""
-    for spec in (fallback.KERNEL, fallback.SPARSE_KERNEL):
-        spec.build(Program.of([1]), CutPool(np.empty(0, np.int64)))
+    for side in (3, 8):  # One for each kernel.
+        model = freight_network.build(side, 3, weeks=3, outcomes=2)
+        ms.train(model, iterations=10_000, stopping=[BoundReached(0.0, 1)])
 
 
 def _power_systems(grids: list[tuple[int, dict]], hydro: dict, iterations: int) -> None:
