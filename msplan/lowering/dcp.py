@@ -12,6 +12,7 @@ from scipy import sparse
 
 from msplan.arrays import Bools
 from msplan.lowering.intervals import Range, argument_ranges
+from msplan.model.pushes import Pushes
 from msplan.model.tape import Layer, Op, Tape, reads
 
 
@@ -26,28 +27,28 @@ def directions(
     tape: Tape, ranges: Range, decided: Bools, forms: sparse.csr_array, down: Bools, up: Bools
 ) -> Directions:
     """`down` and `up` say how each of `forms` is pushed; `decided` marks what is not data."""
-    pushed = Directions(*np.zeros((3, tape.size), bool))
-    _push(pushed, forms, down, up)
+    pushed, against_curvature = Pushes.none(tape.size), np.zeros(tape.size, bool)
+    pushed.add(forms, down, up)
     for layer in reversed(tape.layers):
         live = decided[layer.symbols]
         down, up = pushed.down[layer.symbols] & live, pushed.up[layer.symbols] & live
         rising, falling, convex, concave = _shape(layer, ranges, decided)
-        pushed.against_curvature[layer.symbols] = (down & ~convex) | (up & ~concave)
-        down, up = down[:, None], up[:, None]
-        _push(
-            pushed,
-            layer.arguments,
-            ((down & ~falling) | (up & ~rising)).ravel(),
-            ((up & ~falling) | (down & ~rising)).ravel(),
-        )
-    return pushed
+        if layer.op == Op.POWER:
+            is_norm = _is_norm(layer, tape, ranges, decided)
+            convex, concave = convex | is_norm, concave & ~is_norm
+        against_curvature[layer.symbols] = (down & ~convex) | (up & ~concave)
+        pushed.through(layer, down, up, rising, falling)
+    return Directions(pushed.down, pushed.up, against_curvature)
 
 
-def _push(pushed: Directions, forms: sparse.csr_array, down: Bools, up: Bools) -> None:
-    down, up = (np.repeat(rows, np.diff(forms.indptr)) for rows in (down, up))
-    positive = forms.data > 0
-    pushed.down[forms.indices[np.where(positive, down, up)]] = True
-    pushed.up[forms.indices[np.where(positive, up, down)]] = True
+def _is_norm(layer: Layer, tape: Tape, ranges: Range, decided: Bools) -> Bools:
+    """Roots of sums of squares and of data, none of them negative. Such a root is convex in the
+    squares' bases, and grows with their sizes just as the squares do."""
+    forms = layer.arguments
+    is_square = (tape.ops == Op.POWER) & (tape.exponent == 2)
+    is_term = is_square | (~decided & (ranges.low >= 0))
+    others = np.append(0, np.cumsum(~is_term[forms.indices] | (forms.data < 0)))[forms.indptr]
+    return (layer.exponent == 0.5) & (np.diff(others) == 0)
 
 
 def _shape(layer: Layer, ranges: Range, decided: Bools) -> tuple[Bools, Bools, Bools, Bools]:

@@ -9,6 +9,7 @@ CLASSES = {
     "linear": [
         lambda x, p, w: ms.abs(x - w).sum() + ms.maximum(x.max(), 2 * ms.abs(p[0])),
         lambda x, p, w: w * ms.maximum(x, 0).sum() - ms.minimum(x, p).sum(),
+        lambda x, p, w: ms.norm(x - w, 1) + ms.norm(x, np.inf) + ms.norm(x[0]),
         lambda x, p, w: ms.exp(w) * (x @ [1, 2]) / w,
     ],
     "convex quadratic": [
@@ -20,6 +21,8 @@ CLASSES = {
         lambda x, p, w: ms.exp(ms.sum_squares(x)) - ms.log(p).sum() + x[0] * (x[0] + 1),
         lambda x, p, w: (p**3 + 1 / p - ms.sqrt(p) + p**1.5 + x**4).sum(),
         lambda x, p, w: ms.maximum(x[0] ** 2, ms.exp(x[1])),
+        lambda x, p, w: w * ms.norm(x - p) + ms.sqrt(3 * x[0] ** 2 + x[1] * x[1] + w + 1),
+        lambda x, p, w: ms.norm(ms.maximum(x, 0)) ** 3,
     ],
     "nonconvex quadratic": [
         lambda x, p, w: x[0] * x[1],
@@ -34,6 +37,13 @@ CLASSES = {
         lambda x, p, w: 1 / x[0],
         lambda x, p, w: ms.sin(x[0]),
         lambda x, p, w: ms.sqrt(p[0]),
+        lambda x, p, w: -ms.norm(x),
+        lambda x, p, w: ms.norm(ms.abs(x) - 1),
+        lambda x, p, w: ms.sqrt(x[0] ** 2 + p[0]),
+        lambda x, p, w: ms.sqrt((p[0] + 2) ** 2 - 1),
+        lambda x, p, w: ms.sqrt((p[0] + 2) ** 2 + (w - 3)),
+        lambda x, p, w: ms.sqrt((p[0] + 2) ** 2 + ms.log(w / 2)),
+        lambda x, p, w: ms.sum_squares(x) ** 0.4,
         lambda x, p, w: p[0] * ms.log(p[0]),
     ],
 }
