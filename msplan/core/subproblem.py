@@ -8,10 +8,12 @@ import numpy as np
 from msplan.arrays import Floats, Ints, changed
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
+from msplan.lowering.epigraphs import curve_count
 from msplan.lowering.program import Program
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.lowering.variants import nearest_state, relaxed, without_cost
+from msplan.solvers.fallback import FEW_CURVES
 from msplan.solvers.interface import CutPool, Solutions, Status
 from msplan.solvers.stage_solver import StageSolver
 from msplan.tolerances import FEASIBILITY
@@ -79,7 +81,9 @@ class Subproblem:
         than the one that was trained. They favour an upper bound, so a store keeps what it can.
         """
         program, columns = self.stage.program, self.outgoing
-        if self.cost_to_go is None or not self.program.is_linear or self.program.is_integer:
+        is_linearised = 0 < curve_count(program) <= FEW_CURVES and not self.program.is_quadratic
+        is_linear = self.program.is_linear or is_linearised
+        if self.cost_to_go is None or not is_linear or self.program.is_integer:
             return np.zeros(len(columns))
         costs = np.sort(np.abs(program.cost[program.cost != 0])).tolist() or [TYPICAL_VALUE]
         size = min(

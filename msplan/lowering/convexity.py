@@ -1,13 +1,14 @@
 """Whether a stage can be shown convex in its incoming state and its decisions together."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Bools, Floats
 from msplan.lowering.dcp import directions
+from msplan.lowering.intervals import Range, ranges
 from msplan.lowering.program import Part, Program
 from msplan.lowering.stage import LoweredStage, quadratic_part
 from msplan.lowering.terms import QUADRATIC, only
@@ -58,6 +59,20 @@ def convexity_doubt(stage: LoweredStage) -> Doubt | None:
         ):
             return doubt
     return None
+
+
+def marked_if_convex(stage: LoweredStage) -> LoweredStage:
+    """A scaled stage that is shown convex gets the `ranges` that let tangents solve it."""
+    terms = stage.program.nonlinear
+    if terms is None or stage.definition.units is None or convexity_doubt(stage) is not None:
+        return stage
+    analysis = stage.analysis
+    inputs = Range(np.full(terms.tape.size, -np.inf), np.full(terms.tape.size, np.inf))
+    for own, known in zip(inputs, analysis.ranges, strict=True):
+        own[terms.column_symbols] = known[stage.column_of >= 0]
+        own[terms.data_symbols] = known[analysis.tape.symbols(Op.RANDOM)]
+    terms = replace(terms, ranges=ranges(terms.tape, inputs))
+    return replace(stage, program=replace(stage.program, nonlinear=terms))
 
 
 def _offenders(stage: LoweredStage, forms: sparse.csr_array, down: Bools, up: Bools) -> Bools:

@@ -34,14 +34,14 @@ def directions(
         down, up = pushed.down[layer.symbols] & live, pushed.up[layer.symbols] & live
         rising, falling, convex, concave = _shape(layer, ranges, decided)
         if layer.op == Op.POWER:
-            is_norm = _is_norm(layer, tape, ranges, decided)
-            convex, concave = convex | is_norm, concave & ~is_norm
+            norms = is_norm(layer, tape, ranges, decided)
+            convex, concave = convex | norms, concave & ~norms
         against_curvature[layer.symbols] = (down & ~convex) | (up & ~concave)
         pushed.through(layer, down, up, rising, falling)
     return Directions(pushed.down, pushed.up, against_curvature)
 
 
-def _is_norm(layer: Layer, tape: Tape, ranges: Range, decided: Bools) -> Bools:
+def is_norm(layer: Layer, tape: Tape, ranges: Range, decided: Bools) -> Bools:
     """Roots of sums of squares and of data, none of them negative. Such a root is convex in the
     squares' bases, and grows with their sizes just as the squares do."""
     forms = layer.arguments

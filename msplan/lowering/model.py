@@ -10,7 +10,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.deadline import watched
 from msplan.lowering.analysis import symbol_ranges
-from msplan.lowering.convexity import Doubt, convexity_doubt
+from msplan.lowering.convexity import Doubt, convexity_doubt, marked_if_convex
 from msplan.lowering.intervals import Range
 from msplan.lowering.local import for_local_solver
 from msplan.lowering.scaling import Units, scaled
@@ -89,7 +89,8 @@ class LoweredModel:
     def stages(self) -> dict[int, LoweredStage]:
         """The reachable nodes, in time order."""
         stages = {node: self.definition.stages[node] for node in self.definition.reachable}
-        return lower_all(stages, self.incoming_ranges)
+        lowered = lower_all(stages, self.incoming_ranges)
+        return {node: marked_if_convex(stage) for node, stage in lowered.items()}
 
     def given_state(self, node: int) -> LoweredStage:
         """The node lowered for solves at known states, with no need of cuts.

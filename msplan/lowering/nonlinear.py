@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from scipy import sparse
 
 from msplan.arrays import Floats, Ints
+from msplan.lowering.intervals import Range
 from msplan.model.tape import Tape
 
 
@@ -13,7 +14,8 @@ class NonlinearTerms:
     """`cost` adds to the objective, and `rows` to the program's first rows: forms over `tape`.
 
     The tape's `column_symbols` read the program's `columns`, whose starting values are `start`
-    (NaN for none). Its `data_symbols` read `randoms`, which an outcome replaces.
+    (NaN for none). Its `data_symbols` read `randoms`, which an outcome replaces. `ranges` are
+    its symbols', and are given only if the program is scaled and was shown convex within them.
     """
 
     tape: Tape
@@ -24,3 +26,4 @@ class NonlinearTerms:
     start: Floats
     data_symbols: Ints
     randoms: Floats
+    ranges: Range | None = None

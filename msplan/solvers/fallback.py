@@ -5,6 +5,7 @@ from importlib import import_module
 from importlib.util import find_spec
 
 from msplan.errors import InputError
+from msplan.lowering.epigraphs import curve_count
 from msplan.lowering.program import Program
 from msplan.solvers.interface import CutPool, Solver
 from msplan.solvers.names import SOLVERS
@@ -16,6 +17,8 @@ KERNEL_COLUMNS = 20_000
 DENSE_ADVANTAGE = 25  # Squared rows for each nonzero, where the two kernels are about as fast.
 SPARSE_ENTRIES = 50  # For each row and column. With more, one factorisation may take seconds.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
+FEW_CURVES = 10  # Up to here tangents beat the conic solver. Their cost grows about as the cube.
+MOST_CURVES = 60  # Up to here they are still worth trying before Ipopt.
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ PIQP = SolverSpec("piqp", "qp.piqp", "Piqp")
 GUROBI = SolverSpec("gurobi", "gurobi", "Gurobi", decides=True)
 IPOPT = SolverSpec("ipopt", "ipopt.solver", "Ipopt")
 LOCAL_IPOPT = SolverSpec("ipopt", "ipopt.solver", "Ipopt", decides=True)
+TANGENTS = SolverSpec("tangents", "convex.tangents", "Tangents", decides=True)
+CONIC = SolverSpec("clarabel", "convex.conic", "Conic")
 DIAGNOSIS = SolverSpec("diagnosis", "qp.diagnosis", "Diagnosis", decides=True)
 
 
@@ -64,7 +69,7 @@ def fallback_chain(program: Program, lazy: CutPool, solver: str, workload: int) 
                 "No solver here takes integer variables together with nonlinear terms. "
                 "Make the variables continuous, or the terms piecewise linear."
             )
-        return [LOCAL_IPOPT]
+        return nonlinear_chain(program, solver)
     if program.is_integer:
         if not program.is_quadratic:
             return [GUROBI] * (solver == "gurobi") + [HIGHS_MIP, LOOSE_HIGHS_MIP]
@@ -102,6 +107,15 @@ def _suits_dense_inverse(program: Program, lazy: CutPool) -> bool:
     rows = program.rows + len(lazy.columns)
     fits = rows <= KERNEL_ROWS and program.columns <= KERNEL_COLUMNS
     return fits and rows**2 <= DENSE_ADVANTAGE * (program.matrix.nnz + program.columns)
+
+
+def nonlinear_chain(program: Program, solver: str) -> list[SolverSpec]:
+    curves = curve_count(program)
+    if not curves or solver == "ipopt":
+        return [LOCAL_IPOPT]
+    if curves <= FEW_CURVES:
+        return [TANGENTS, CONIC, LOCAL_IPOPT]
+    return [CONIC, TANGENTS, LOCAL_IPOPT] if curves <= MOST_CURVES else [CONIC, LOCAL_IPOPT]
 
 
 def _suits_active_set(program: Program, workload: int) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 
 from msplan import deadline
 from msplan.arrays import Floats, Ints
+from msplan.lowering.epigraphs import curve_count
 from msplan.lowering.program import Program
-from msplan.solvers.fallback import SolverSpec, fallback_chain
+from msplan.solvers.fallback import FEW_CURVES, SolverSpec, fallback_chain
 from msplan.solvers.interface import Batch, CutPool, Solutions, Solver, Status
 from msplan.solvers.ordering import batch_order, outcome_order
 
@@ -20,10 +21,12 @@ _SMALL_PROGRAM = 400  # Columns and entries.
 _LEAST_EFFORT = 0.2
 
 
-def effort(program: Program) -> float:
+def effort(program: Program, solver: str = "auto") -> float:
     """Roughly what one solve costs, in solves of a small linear program. No clock is read."""
     share = (program.columns + len(program.matrix.data)) / _SMALL_PROGRAM
     size = max(1.0, share) ** 1.5
+    if solver != "ipopt" and (curves := curve_count(program)):
+        return (8 + 1.5 * curves**2) * size if curves <= FEW_CURVES else 200 * size + 15 * curves
     if program.is_integer:
         return 1000 * size
     if program.nonlinear is not None:
@@ -69,7 +72,7 @@ class StageSolver:
         self.lazy = CutPool(np.empty(0, np.int64)) if lazy is None else lazy
         self._tally = tally or Tally()
         self.counts = self._tally.counts
-        self.effort = effort(program)
+        self.effort = effort(program, solver)
         self._chain = fallback_chain(program, self.lazy, solver, workload)
         self._built: dict[str, Solver] = {}
 

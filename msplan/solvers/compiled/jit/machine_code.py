@@ -50,7 +50,7 @@ def target_machine() -> Any:
 
 def cache_file(package: str, name: str) -> Path:
     """Named after everything that the machine code depends on, so it cannot go stale."""
-    folders = Path(__file__).parent, Path(str(import_module(package).__file__)).parent
+    folders = Path(__file__).parents[1], Path(str(import_module(package).__file__)).parent
     digest = hashlib.sha256()
     for source in (source for folder in folders for source in sorted(folder.rglob("*.py"))):
         digest.update(source.read_bytes())
