@@ -8,7 +8,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints, changed
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
-from msplan.lowering.epigraphs import curve_count
+from msplan.lowering.atoms import curve_count
 from msplan.lowering.program import Program
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage

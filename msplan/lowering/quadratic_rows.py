@@ -15,8 +15,8 @@ def as_squares(tape: Tape, decided: Bools, rows: sparse.csr_array) -> tuple[Tape
 
     A row with products, or with squares of both signs, gets a square for each eigenvalue.
     """
-    is_term = (degrees(tape, decided) == QUADRATIC) & (tape.ops == Op.POWER)
-    products = np.flatnonzero((degrees(tape, decided) == QUADRATIC) & (tape.ops == Op.PRODUCT))
+    is_term = degrees(tape, decided) == QUADRATIC
+    products = np.flatnonzero(is_term & (tape.ops == Op.PRODUCT))
     factors = reads(tape.arguments[tape.argument_rows(products)], decided).reshape(-1, 2)
     is_term[products] = factors.all(axis=1)
     quadratic, original, rewritten = only(rows, is_term), tape, []

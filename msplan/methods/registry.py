@@ -6,14 +6,16 @@ from typing import Any
 
 from msplan.core.method import Method
 from msplan.core.node_groups import node_groups
+from msplan.core.sample_paths import tree_size
 from msplan.errors import InputError, ModelError
-from msplan.lowering.model import LoweredModel
+from msplan.lowering.model import ROOT, LoweredModel
 from msplan.methods.names import HOMES
 from msplan.methods.sddp.curvatures import Curvatures
 from msplan.settings import parameters, read_settings
 from msplan.validation import brief, did_you_mean
 
 _OF_TRAINING = ("iterations", "time_limit", "gap", "seed", "forward_paths", "workers", "solver")
+_FEW_INTEGERS, _FEW_SYMBOLS = 500, 20_000  # In a tree that branch and bound is likely to finish.
 
 
 def method_named(name: Any) -> Method:
@@ -53,9 +55,17 @@ def require_fit(name: str, model: LoweredModel, options: Any) -> None:
     raise ModelError(f"The method {name} does not fit this model: {reason}. {advice}")
 
 
-def choose(model: LoweredModel, given: Mapping[str, Any]) -> tuple[str, str]:
-    """The first method that fits and knows the given options, and why it was picked."""
+def choose(
+    model: LoweredModel, given: Mapping[str, Any], *, iterates: bool = False
+) -> tuple[str, str]:
+    """The first method that fits and knows the given options, and why it was picked.
+
+    `iterates` says that the user asked for iterations or forward paths.
+    """
     candidates = list(_candidates(model, given))
+    if not (iterates or given) and model.doubt is None and _is_small_integer_tree(model):
+        why = "the tree is small, and cuts leave a gap where integers follow a continuous state"
+        candidates.insert(0, ("extensive", why))
     spelled = {name.replace("-", "_") for name in given}
     for name, why in candidates:
         knows = spelled <= parameters(method_named(name).options).keys()
@@ -89,6 +99,23 @@ def _candidates(model: LoweredModel, given: Mapping[str, Any]) -> Iterator[tuple
 
 def _has_reliabilities(model: LoweredModel) -> bool:
     return any(stage.reliabilities for stage in model.definition.stages)
+
+
+def _is_small_integer_tree(model: LoweredModel) -> bool:
+    stages = model.definition.stages
+    if model.graph.is_cyclic or not any(s.program.is_integer for s in model.stages.values()):
+        return False
+    has_gap = any(
+        not stages[node].integer[link.symbols[picks]].all()
+        for node, link in model.links.items()
+        for child, picks in link.picks.items()
+        if node != ROOT and model.stages[child].program.is_integer
+    )
+    return (
+        has_gap
+        and tree_size(model.definition, [s.integer.sum() for s in stages]) <= _FEW_INTEGERS
+        and tree_size(model.definition, [s.tape.size for s in stages]) <= _FEW_SYMBOLS
+    )
 
 
 def _has_curvature(model: LoweredModel) -> bool:

@@ -186,7 +186,8 @@ def _prepare(
     lowered = LoweredModel(definition)
     if name == "auto":
         lowered = lowered.scaled()
-        name, settings["reason"] = registry.choose(lowered, given)
+        iterates = settings["iterations"] is not None or settings["forward_paths"] > 1
+        name, settings["reason"] = registry.choose(lowered, given, iterates=iterates)
         _logger.info("Picked %s: %s.", name, settings["reason"])
     method, options = registry.method_named(name), registry.options_for(name, given)
     for setting, default in (("gap", None), ("forward_paths", 1)):

@@ -5,7 +5,7 @@ from importlib import import_module
 from importlib.util import find_spec
 
 from msplan.errors import InputError
-from msplan.lowering.epigraphs import curve_count
+from msplan.lowering.atoms import curve_count
 from msplan.lowering.program import Program
 from msplan.solvers.interface import CutPool, Solver
 from msplan.solvers.names import SOLVERS
@@ -17,7 +17,7 @@ KERNEL_COLUMNS = 20_000
 DENSE_ADVANTAGE = 25  # Squared rows for each nonzero, where the two kernels are about as fast.
 SPARSE_ENTRIES = 50  # For each row and column. With more, one factorisation may take seconds.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
-FEW_CURVES = 10  # Up to here tangents beat the conic solver. Their cost grows about as the cube.
+FEW_CURVES = 8  # Up to here tangents beat the conic solver. Their cost grows about as the cube.
 MOST_CURVES = 60  # Up to here they are still worth trying before Ipopt.
 
 

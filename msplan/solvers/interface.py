@@ -107,6 +107,7 @@ class Solutions:
     `bound` is the dual objective, so an inexact solve gives a weak cut and not a wrong one. With
     integer columns `bound` is the search's proven bound, and slopes and duals are NaN. A search
     that the batch's gap or the deadline cut short is optimal, with `bound` below `objective`.
+    At the boundary of a logarithm's domain a cut may come with an infinite `objective`.
 
     `primal` and `duals` have no columns unless the batch wants the solution. A dual is the
     objective's rate of change in its row's bound; lazy rows report none.

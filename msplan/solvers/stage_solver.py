@@ -9,7 +9,7 @@ import numpy as np
 
 from msplan import deadline
 from msplan.arrays import Floats, Ints
-from msplan.lowering.epigraphs import curve_count
+from msplan.lowering.atoms import curve_count
 from msplan.lowering.program import Program
 from msplan.solvers.fallback import FEW_CURVES, SolverSpec, fallback_chain
 from msplan.solvers.interface import Batch, CutPool, Solutions, Solver, Status

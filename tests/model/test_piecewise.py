@@ -36,7 +36,7 @@ def turbine_optimum(values):
 
 def test_an_s_shaped_curve_is_solved_exactly():
     assert turbine_optimum(POWER) == pytest.approx(132.7)
-    assert ms.train(turbine(), "extensive").objective == pytest.approx(132.7)
+    assert ms.train(turbine()).objective == pytest.approx(132.7)
 
 
 def test_a_concave_gain_trains_as_an_lp_and_its_run_opens(tmp_path):

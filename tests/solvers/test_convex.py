@@ -128,7 +128,7 @@ def test_nothing_comes_from_the_root_of_nothing():
     assert not found.status.any()
     assert found.primal[:, 1:3] == pytest.approx(0, abs=1e-9)
     assert cost * found.objective == pytest.approx(0, abs=1e-9)
-    assert ((-0.05 < cost * found.bound) & (found.bound <= 0)).all()
+    assert ((cost * found.bound > -0.05) & (found.bound <= 0)).all()
 
 
 def test_an_optimum_far_from_the_first_tangents():

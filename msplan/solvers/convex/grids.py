@@ -23,7 +23,7 @@ class Grid(ABC):
     """Points numbered from `-last` to `last`. Over `stride` of them the slope changes fourfold."""
 
     def __init__(self, exponent: float, bend: float, rate: float) -> None:
-        """`bend` is the relative curvature, and `rate` that at which the slope's logarithm grows."""
+        """`bend` is the relative curvature, and `rate` the growth of the slope's logarithm."""
         self.exponent = exponent
         self.step = SPACING / max(1.0, bend) ** 0.5
         self.last = int(WIDEST / max(1.0, rate) / self.step)
@@ -53,10 +53,10 @@ class ExponentialGrid(Grid):
 
 
 class PositiveGrid(Grid):
-    """For `-log(x)`, `-x**p` with `0 < p < 1` and `x**p` with `p < 0`, all infinitely steep at 0."""
+    """For `-log(x)`, `-x**p` with `0 < p < 1` and `x**p` with `p < 0`: infinitely steep at 0."""
 
     def position(self, points: Floats) -> Floats:
-        return np.log(np.maximum(points, np.finfo(float).tiny))
+        return np.log(np.maximum(points, 1e-300))
 
     def tangents(self, numbers: Ints) -> tuple[Floats, Floats]:
         logs, power = numbers * self.step, self.exponent

@@ -3,7 +3,8 @@
 import numpy as np
 
 from msplan.arrays import Bools, Floats, Ints
-from msplan.lowering.epigraphs import COST_UNIT, NO_COLUMN, Epigraphs
+from msplan.lowering.atoms import COST_UNIT
+from msplan.lowering.epigraphs import NO_COLUMN, Epigraphs
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.solvers.convex.grids import grid_for
 from msplan.solvers.interface import CutPool
@@ -11,7 +12,7 @@ from msplan.tolerances import NEGLIGIBLE
 
 _CURVE = 1 << 32  # A tangent's key is its curve times this, plus its number on the grid.
 _NEW_A_SOLVE = 16  # Tangents for all curves. A round costs more than a few dozen rows do.
-_FEWEST_NEW = 3  # For each curve.
+_FEWEST_NEW = 5  # For each curve.
 _FIRST_STRIDES = 3  # Each way from the typical point.
 
 
@@ -26,6 +27,7 @@ class TangentPool:
         self._in_norm = np.flatnonzero(form.scales != NO_COLUMN)
         self._last = np.array([grid.last for grid in self._grids])[self._kind]
         self._stride = np.array([grid.stride for grid in self._grids])[self._kind]
+        self._middle = _CURVE * np.arange(len(self._kind))
         scales, self._scale_at = np.unique(form.scales, return_inverse=True)
         self._scale_at -= NO_COLUMN in scales
         own = [form.arguments, form.heights, scales[scales != NO_COLUMN]]
@@ -63,8 +65,8 @@ class TangentPool:
         spread over that interval.
         """
         arguments, heights, scales, numbers = self._located(primal)
-        keys = numbers + _CURVE * np.arange(len(self._kind))
-        after = np.searchsorted(self.keys, keys)
+        keys = numbers + self._middle
+        after = self.keys.searchsorted(keys)
         solves, curves = (self.keys[after] != keys).nonzero()
         is_broken = np.zeros(len(primal), bool)
         if not len(solves):
@@ -92,6 +94,8 @@ class TangentPool:
             # No entry is larger than the norm, which gives a point at the apex too.
             sizes = np.maximum(scales[:, norms], np.abs(arguments[:, norms]))
             points[:, norms] = arguments[:, norms] / np.where(sizes > 0, sizes, 1.0)
+        if len(self._grids) == 1:
+            return arguments, heights, scales, self._grids[0].nearest(points)
         numbers = np.empty(points.shape, np.int64)
         for grid, curves in zip(self._grids, self._curves, strict=True):
             numbers[:, curves] = grid.nearest(points[:, curves])
@@ -100,18 +104,17 @@ class TangentPool:
     def _add_around(self, curves: Ints, keys: Ints, after: Ints) -> None:
         # A steep tangent is hard on the simplex method, so none comes before the gentler ones.
         below, above, stride = self.keys[after - 1], self.keys[after], self._stride[curves]
-        middle, last = curves * _CURVE, self._last[curves]
+        middle, last = self._middle[curves], self._last[curves]
         low = np.where(below < middle - last, np.maximum(above - 2 * stride, middle - last), below)
         high = np.where(above > middle + last, np.minimum(below + 2 * stride, middle + last), above)
         spread = low[:, None] + ((high - low)[:, None] * self._shares).astype(np.int64)
-        new = np.unique(np.append(spread, np.minimum(np.maximum(keys, low), high)))
-        self._add(new[self.keys[np.searchsorted(self.keys, new)] != new])
+        nearest = np.minimum(np.maximum(keys, low), high)
+        new = np.unique(np.concatenate([spread.ravel(), nearest]))
+        self._add(new[self.keys[self.keys.searchsorted(new)] != new])
 
     def _coarse(self, strides: int) -> Ints:
         steps = np.arange(-strides, strides + 1)[:, None] * self._stride
-        return np.unique(
-            np.clip(steps, -self._last, self._last) + _CURVE * np.arange(len(self._kind))
-        )
+        return np.unique(np.clip(steps, -self._last, self._last) + self._middle)
 
     def _tangents(self, curves: Ints, numbers: Ints) -> tuple[Floats, Floats]:
         if len(self._grids) == 1:
@@ -136,5 +139,6 @@ class TangentPool:
             rows[each, first + 2 * count + self._scale_at[curves[each]]] = -(levels * sizes)[each]
             intercepts[each] = 0.0
         self.rows.extend(rows, intercepts)
-        self.keys = np.sort(np.append(self.keys, keys), kind="stable")
+        self.keys = np.concatenate([self.keys, keys])
+        self.keys.sort(kind="stable")  # Which just merges the two.
         return len(keys) > 0

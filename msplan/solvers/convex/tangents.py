@@ -1,9 +1,9 @@
-"""Kelley's cutting planes on each function of one variable, over the linear or quadratic solvers."""
+"""Kelley's cutting planes on each function of one variable, over the LP and QP solvers."""
 
 import numpy as np
 
 from msplan.arrays import Floats, Ints
-from msplan.lowering.epigraphs import atoms_of, epigraphs
+from msplan.lowering.epigraphs import epigraphs
 from msplan.lowering.program import Program
 from msplan.solvers.convex.tangent_pool import TangentPool
 from msplan.solvers.convex.true_terms import TrueTerms
@@ -14,7 +14,7 @@ from msplan.tolerances import SIGNIFICANT
 
 MOST_ROUNDS = 100
 _CURVES_AT_ONCE = 128  # Times solves. Later solves of a batch gain from earlier ones' tangents.
-_POOL_NUMBERS = 400_000  # Beyond this, searching the pool costs more than finding tangents again.
+_POOL_NUMBERS = 100_000  # Beyond this, searching the pool costs more than finding tangents again.
 
 
 class Tangents:
@@ -22,14 +22,13 @@ class Tangents:
 
     The approximation is a relaxation, so its cuts and its proofs of infeasibility hold for the
     program. A solution counts only if the program's own functions agree with it. Where a logarithm
-    or a negative power is left with no positive argument, there is no solution to give, but there is
-    a cut: it comes with an infinite objective.
+    or a negative power can get no positive argument, a batch that wants the solution is infeasible.
+    Any other gets a cut, with an infinite objective.
     """
 
     def __init__(self, program: Program, lazy: CutPool) -> None:
-        assert program.nonlinear is not None
         self.program = program
-        self._form = form = epigraphs(program, atoms_of(program.nonlinear))
+        self._form = form = epigraphs(program)
         self._true_terms = TrueTerms(program, form)
         self._table: Floats | None = None
         self._use(TangentPool(form, lazy))
@@ -66,14 +65,17 @@ class Tangents:
     def _converged(self, batch: Batch) -> Solutions:
         """The optimum under all tangents of the grids."""
         found = latest = self._solved(batch)
-        open_ = np.arange(len(batch.which))
+        unsettled = np.arange(len(batch.which))
         for _ in range(MOST_ROUNDS):
             if np.count_nonzero(latest.status):
-                open_ = open_[latest.status == Status.OPTIMAL]
-            if not len(open_ := open_[self._pool.refine(found.primal[open_])]):
+                unsettled = unsettled[latest.status == Status.OPTIMAL]
+            if not len(unsettled := unsettled[self._pool.refine(found.primal[unsettled])]):
                 return found
-            found.put(open_, latest := self._solved(batch.part(open_)))
-        found.status[open_] = Status.FAILED
+            if len(unsettled) == len(batch.which):
+                found = latest = self._solved(batch)
+            else:
+                found.put(unsettled, latest := self._solved(batch.part(unsettled)))
+        found.status[unsettled] = Status.FAILED
         return found
 
     def _solved(self, batch: Batch) -> Solutions:

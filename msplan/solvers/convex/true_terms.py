@@ -1,12 +1,14 @@
 """Holds a solution of a program's epigraph form against the program's own functions."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Bools, Floats
-from msplan.lowering.epigraphs import COST_UNIT, Epigraphs
+from msplan.lowering.atoms import COST_UNIT
+from msplan.lowering.epigraphs import Epigraphs
 from msplan.lowering.program import Program
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.model.tape import Op
@@ -29,9 +31,11 @@ class TrueTerms:
         assert program.nonlinear is not None
         self._program, self._terms, self._columns = program, program.nonlinear, form.sums
         sums = [self._terms.cost / COST_UNIT, self._terms.rows[form.rows]]
-        self._sums = sparse.vstack(sums, "csr")
-        if np.prod(self._sums.shape) <= DENSE_ENTRIES:
-            self._sums = self._sums.toarray()
+        self._sums = _dense_if_small(sparse.vstack(sums, "csr"))
+        self._layers = [
+            replace(one, arguments=_dense_if_small(one.arguments))
+            for one in self._terms.tape.layers
+        ]
         self._sizes = abs(self._sums)
         self._signs = np.where(program.row_upper[form.rows] < np.inf, 1.0, -1.0)[:, None]
 
@@ -63,9 +67,13 @@ class TrueTerms:
             values[terms.data_symbols] = batch.table[batch.which, varying.span("randoms")].T
         else:
             values[terms.data_symbols] = terms.randoms[:, None]
-        for layer in terms.tape.layers:
+        for layer in self._layers:
             inputs = layer.inputs(values)
             if layer.op == Op.POWER:  # Rounding may leave a root's argument just below zero.
                 inputs[(inputs < 0) & (inputs > -FEASIBILITY)] = 0.0
             values[layer.symbols] = layer.apply(inputs)
         return values
+
+
+def _dense_if_small(matrix: sparse.csr_array) -> Any:
+    return matrix.toarray() if np.prod(matrix.shape) <= DENSE_ENTRIES else matrix

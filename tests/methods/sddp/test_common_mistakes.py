@@ -132,7 +132,7 @@ def test_a_gap_that_cuts_cannot_close_is_explained():
     y = second.variable("y", lower=0, upper=1, integer=True)
     second.constrain(y >= second.state("x").incoming)
     second.minimize(y)
-    policy = ms.train(model)
+    policy = ms.train(model, "sddp")
     assert (policy.bound, policy.objective) == pytest.approx((0.6, 1))
     assert policy.status == "stalled"
     assert "not shown to be optimal" in policy.notes[0]

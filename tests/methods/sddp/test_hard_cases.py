@@ -72,7 +72,7 @@ def test_integer_states_are_kept_from_what_only_integers_forbid(stages):
 
 def test_a_state_between_feasible_ones_is_no_proof_that_the_model_is_infeasible():
     with pytest.raises(ms.ModelError, match="may well be feasible"):
-        ms.train(even(2, integer=False))
+        ms.train(even(2, integer=False), "sddp")
 
 
 def test_a_continuous_state_must_cover_whole_units():
@@ -84,9 +84,9 @@ def test_a_continuous_state_must_cover_whole_units():
         ship.constrain(shipped <= ship.state("x").incoming)
         return stocked
 
-    assert ms.train(model(7)).bound == pytest.approx(3)
+    assert ms.train(model(7), "sddp").bound == pytest.approx(3)
     with pytest.raises(ms.InfeasibleError):
-        ms.train(model(2.8))
+        ms.train(model(2.8), "sddp")
 
 
 @pytest.mark.parametrize(("risk", "share"), [(None, 0.002), (ms.risk.CVaR(tail=0.01), 0.2)])

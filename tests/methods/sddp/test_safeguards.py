@@ -145,3 +145,14 @@ def test_no_cut_is_shared_from_a_state_at_which_a_child_is_not_convex(seed):
             k, y = stage.state("k").incoming, stage.variable("y", lower=0, upper=1)
             stage.minimize(y + (k**3 + 100 if stage.regime == 2 else 0.1 * k))
     assert ms.train(model, "sddp", iterations=6, seed=seed).bound == pytest.approx(23.9)
+
+
+def test_domain_boundary(leave_out):
+    model = ms.Model(2)
+    save, spend = model.stages
+    save.maximize(-save.state("x", lower=0).outgoing)
+    spend.maximize(2 * ms.log(spend.state("x").incoming))
+    assert ms.train(model, solver="ipopt").bound == pytest.approx(2 * np.log(2) - 2)
+    leave_out("DomainBoundary")
+    with pytest.raises(ms.SolverError):
+        ms.train(model, solver="ipopt")
