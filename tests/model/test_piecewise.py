@@ -39,6 +39,11 @@ def test_an_s_shaped_curve_is_solved_exactly():
     assert ms.train(turbine()).objective == pytest.approx(132.7)
 
 
+@pytest.mark.parametrize("asked", [{"iterations": 1}, {"forward_paths": 2, "gap": 0.5}])
+def test_auto_keeps_to_sddp_on_a_small_integer_tree_if_asked_to_iterate(asked):
+    assert ms.train(turbine(), **asked).method == "sddp"
+
+
 def test_a_concave_gain_trains_as_an_lp_and_its_run_opens(tmp_path):
     model = turbine(CONCAVE)
     assert set(ms.check(model).stages["class"]) == {"linear"}

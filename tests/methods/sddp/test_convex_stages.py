@@ -65,11 +65,12 @@ def test_a_cone_gives_feasibility_cuts():
 
 def test_decide_and_simulate_agree():
     policy = ms.train(models.savings(), iterations=15)
-    paths = ms.simulate(policy, 20)
-    for path in range(3):
-        state = {"held": paths["held"][path, 0]}
-        decided = policy.decide(1, state, {"growth": paths["growth"][path, 1]})
-        assert decided["spent"] == pytest.approx(paths["spent"][path, 1], rel=1e-8)
+    table = ms.simulate(policy, 20).table.query("kind in ['state', 'variable', 'random']")
+    values = table.set_index(["path", "t", "name"]).value
+    for path in values.index.unique("path")[:3]:
+        state, outcome = {"held": values[path, 0, "held"]}, {"growth": values[path, 1, "growth"]}
+        decided = policy.decide(1, state, outcome)
+        assert decided["spent"] == pytest.approx(values[path, 1, "spent"], rel=1e-8)
 
 
 @pytest.mark.parametrize("goods", [1, 12])
