@@ -105,7 +105,7 @@ class ConeProblem:
         point, multipliers = np.array(solution.x), np.array(solution.z)
         if "Infeasible" in str(solution.status):
             point[:] = np.nan
-        duals = np.bincount(
+        duals: Any = np.bincount(
             self._limited, -self._signs * multipliers[self._places], program.rows + len(cost)
         )
         of_cones = np.einsum("ci,cij->cj", multipliers[self._in_cones].reshape(-1, 3), self._maps)

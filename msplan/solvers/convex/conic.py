@@ -13,7 +13,7 @@ from msplan.lowering.epigraphs import (
     Epigraphs,
     epigraphs,
 )
-from msplan.lowering.program import Program, Varying
+from msplan.lowering.program import Part, Program, Varying
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.solvers.convex.cone_problem import ConeProblem
 from msplan.solvers.convex.true_terms import TrueTerms
@@ -109,7 +109,7 @@ def _with_inequalities(form: Epigraphs) -> Program:
     program, columns = form.program, form.curve_columns
     used, count = columns != NO_COLUMN, len(columns)
     rows = (np.ones(used.sum()), columns[used], np.append(0, np.cumsum(used.sum(axis=1))))
-    more = {
+    more: dict[Part, Ints] = {
         "matrix": len(program.matrix.data) + np.arange(used.sum()),
         "row_lower": program.rows + np.arange(count),
     }
@@ -126,6 +126,7 @@ def _with_multipliers(form: Epigraphs, table: Floats, multipliers: Floats) -> Fl
     varying, used = form.program.varying, form.curve_columns != NO_COLUMN
     parts = {part: table[:, varying.span(part)] for part in varying.positions}
     sides = np.where(used[:, 2], 0.0, -TYPICAL_VALUE * multipliers[:, :, 2])
-    for part, more in (("matrix", multipliers[:, used]), ("row_lower", sides)):
-        parts[part] = np.hstack([table[:, varying.span(part)], more])
+    more: dict[Part, Floats] = {"matrix": multipliers[:, used], "row_lower": sides}
+    for part, numbers in more.items():
+        parts[part] = np.hstack([table[:, varying.span(part)], numbers])
     return np.hstack(list(parts.values()))
