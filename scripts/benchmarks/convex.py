@@ -33,17 +33,21 @@ def run(quick: bool) -> None:
             "Seconds",
             f"Seconds for {IPOPT_ITERATIONS} on Ipopt",
         ],
-        (_row(name, *problem) for name, problem in problems.items()),
+        (_row(name, *problem, limit=2 if quick else 60) for name, problem in problems.items()),
     )
 
 
-def _row(name: str, model: ms.Model, optimum: float | None) -> list[object]:
+def _row(name: str, model: ms.Model, optimum: float | None, limit: float) -> list[object]:
     seconds, policy = timed(lambda: ms.train(model))
     error = "" if optimum is None else abs(policy.bound / optimum - 1)
-    try:
-        baseline: object = timed(
-            lambda: ms.train(model, iterations=IPOPT_ITERATIONS, solver="ipopt")
-        )[0]
-    except ms.SolverError:
-        baseline = "fails"
+    baseline = _on_ipopt(model, limit)
     return [name, policy.status, policy.iterations, policy.gap, error, seconds, baseline]
+
+
+def _on_ipopt(model: ms.Model, limit: float) -> float | str:
+    settings = {"iterations": IPOPT_ITERATIONS, "time_limit": limit, "solver": "ipopt"}
+    try:
+        seconds, policy = timed(lambda: ms.train(model, **settings))
+    except ms.SolverError:
+        return "fails"
+    return f"over {limit}" if policy.status == "time_limit" else seconds
