@@ -78,7 +78,7 @@ def _with_ending(original: Draft, ending: Ending, sign: int, discount: float) ->
 
     # The variables are in the model's sense, so that a simulation shows them as they are meant.
     value, parts = free(END_VALUE, ()), ending.thetas.shape[1]
-    thetas = ending.thetas[:, 0] * value
+    thetas: Expression = value * ending.thetas[:, 0]
     if parts > 1:
         thetas = thetas + ending.thetas[:, 1:] @ free(f"{END_VALUE}_parts", (parts - 1,))
     cuts = ending.intercepts + (ending.slopes @ concatenate(lifted) if lifted else 0.0)
