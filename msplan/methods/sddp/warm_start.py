@@ -19,10 +19,12 @@ from msplan.core.method import Result
 from msplan.core.node_groups import distinct
 from msplan.core.sample_paths import sampled_paths
 from msplan.core.warm_start import EarlierCuts, WarmStart
+from msplan.lowering.model import LoweredModel
+from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.methods.sddp.sweeps import sharing_cuts, visited_states
 from msplan.methods.sddp.trajectory import Trial
 from msplan.methods.sddp.worker import Setup
-from msplan.random_streams import Stream
+from msplan.random_streams import Stream, generator
 from msplan.tolerances import NEGLIGIBLE
 
 # A guided path for each earlier cut of a stage. With fewer branches than this, a path costs nearly
@@ -30,6 +32,9 @@ from msplan.tolerances import NEGLIGIBLE
 _MANY_BRANCHES, _LEAST_SHARE, _FEWEST_PATHS, _MOST_PATHS = 40, 1 / 3, 50, 3000
 # What the chosen cuts may miss of all earlier ones, as a share of the earlier run's own error.
 _ALLOWED_LOSS = 0.03
+# Cuts off the paths: so many for each on them, chosen among so many states, which lie from this
+# share of a state's range away to all of it.
+_OUTER_SHARE, _FEWEST_OUTER, _OUTER_STATES, _NEAREST = 0.25, 60, 400, 0.02
 _CYCLES = 3  # That a guided path follows on an infinite horizon.
 _SLOWEST_GROWTH = 0.8  # Sweeps round a cycle then cost at most five times the last one.
 
@@ -122,24 +127,30 @@ def _first_trials(setup: Setup, warm: WarmStart, visited: dict[int, Floats]) -> 
     tolerance = _ALLOWED_LOSS * warm.residual / stages
     if graph.is_cyclic:
         tolerance = _ALLOWED_LOSS * warm.residual * (1 - setup.model.definition.discount)
-    has_integers = any(stage.program.is_integer for stage in setup.model.stages.values())
+    programs = [stage.program for stage in setup.model.stages.values()]
+    is_defined_everywhere = not any(p.is_integer or p.nonlinear is not None for p in programs)
+    rng = generator(setup.seed, Stream.WARM_START)
     for sharing in sharing_cuts(setup):
         deadline.check()
         if nodes := [node for node in sharing if node in visited]:
             states = np.concatenate([visited[node] for node in nodes])[:_MOST_PATHS]
             owners = np.repeat(nodes, [len(visited[node]) for node in nodes])
-            usual = setup.groups[max(nodes, key=lambda node: len(visited[node]))]
-            cuts = highest_cuts(warm.cuts[usual.name].function, states)
-            chosen, serving = _best_cuts(states, cuts, tolerance)
-            # A tangent errs least, on average, if it touches at the mean of the states it serves.
-            cells = [[at] if has_integers else serving == at for at in chosen]
-            by_stage.append(
-                [
-                    Trial(int(owners[at]), states[cell].mean(axis=0))
-                    for at, cell in zip(chosen, cells, strict=True)
+            usual = max(nodes, key=lambda node: len(visited[node]))
+            guide = warm.cuts[setup.groups[usual].name].function
+            chosen, serving = _best_cuts(states, highest_cuts(guide, states), tolerance)
+            own = [Trial(int(owners[at]), states[at]) for at in chosen]
+            if is_defined_everywhere:
+                # A tangent errs least, on average, at the mean of the states that it serves.
+                own = [
+                    Trial(int(owners[at]), states[serving == at].mean(axis=0))
+                    for at in chosen
                     if at in serving
                 ]
-            )
+                around = _around(setup.model, usual, states, rng)
+                most = max(_FEWEST_OUTER, int(_OUTER_SHARE * len(own)))
+                outer = _best_cuts(around, highest_cuts(guide, around), tolerance, most)[0]
+                own += [Trial(usual, around[at]) for at in outer]
+            by_stage.append(own)
     # One sweep carries values only once round a cycle, so ever fuller ones lead up to the last.
     shares, most = [1.0], max(map(len, by_stage), default=0)
     ratio = min(setup.model.definition.discount**stages, _SLOWEST_GROWTH)
@@ -148,7 +159,19 @@ def _first_trials(setup: Setup, warm: WarmStart, visited: dict[int, Floats]) -> 
     return [x for share in shares for own in by_stage for x in own[: 1 + int(share * len(own))]]
 
 
-def _best_cuts(states: Floats, cuts: HighestCuts, tolerance: float) -> tuple[list[int], Ints]:
+def _around(model: LoweredModel, node: int, states: Floats, rng: np.random.Generator) -> Floats:
+    """States off the paths, near and far. With no cuts there, the new policy would go there."""
+    stage, symbols = model.definition.stages[node], model.links[node].symbols
+    low, high = stage.lower[symbols], stage.upper[symbols]
+    centres = states[rng.integers(len(states), size=_OUTER_STATES)]
+    reach = np.where(np.isfinite(high - low), high - low, TYPICAL_VALUE + np.abs(centres))
+    shares = _NEAREST ** rng.random((_OUTER_STATES, 1))
+    return np.clip(centres + shares * reach * rng.uniform(-1, 1, centres.shape), low, high)
+
+
+def _best_cuts(
+    states: Floats, cuts: HighestCuts, tolerance: float, most: float = np.inf
+) -> tuple[list[int], Ints]:
     """Few states whose cuts lie within `tolerance` of all the cuts, on average over the states;
     and for each state, which of them has the highest cut there.
 
@@ -163,7 +186,7 @@ def _best_cuts(states: Floats, cuts: HighestCuts, tolerance: float) -> tuple[lis
 
     left, chosen = errors.max(axis=1), list[int]()
     totals = errors.sum(axis=0, dtype=float)  # What would be left after taking each candidate.
-    while len(chosen) < len(candidates):
+    while len(chosen) < min(len(candidates), most):
         best = int(totals.argmin())
         chosen.append(best)
         gaining = np.flatnonzero(errors[:, best] < left)
