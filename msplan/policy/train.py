@@ -60,7 +60,7 @@ def train(
     now. `progress` is called with each row of the log. Ctrl-C returns the policy so far.
 
     `warm_start` is an earlier policy or run, whose stage `t + shift` is stage `t` here. Its cuts
-    count in the bound where they are proven to hold. The others only guide the first iteration.
+    count in the bound where they are proven to hold. The others only guide the search.
     """
     settings = _checked(iterations, time_limit, gap, seed, forward_paths, solver)
     deadline = Deadline(settings["time_limit"])

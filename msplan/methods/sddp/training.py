@@ -65,7 +65,7 @@ class Training:
     `last_gain` is the last iteration whose cuts raised an approximation.
     """
 
-    def __init__(self, job: Job, setup: Setup, first_trials: list[Trial]) -> None:
+    def __init__(self, job: Job, setup: Setup, planned: dict[int, list[Trial]]) -> None:
         self.job, self.setup = job, setup
         self._costs_to_go = {name: one.copy() for name, one in setup.costs_to_go.items()}
         self._unmerged: list[CutBatch] = []
@@ -77,7 +77,8 @@ class Training:
         self.residuals = [float(x) / unit for x in memory.get("residuals", ())]
         self.bound = self.bounds[-1] if self.bounds else -np.inf
         self.last_gain = self.iterations
-        self._revisit = first_trials
+        self._revisit: list[Trial] = []
+        self._planned = planned  # Further states to cut at, by iteration.
         self._first_stage: Floats | None = None
         self._decision: Floats | None = None
         self._evaluation: Evaluation | None = None
@@ -121,7 +122,8 @@ class Training:
         count = len(self._unsent)
         requests = [IterationRequest(self.iterations, cuts, []) for cuts in self._unsent]
         if is_path:
-            requests[0], self._revisit = replace(requests[0], revisit=self._revisit), []
+            revisit = self._revisit + self._planned.get(self.iterations, [])
+            requests[0], self._revisit = replace(requests[0], revisit=revisit), []
             if self._replay is not None:
                 paths = map(
                     self._replay, range(self.iterations * count, (self.iterations + 1) * count)

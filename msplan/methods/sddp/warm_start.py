@@ -2,7 +2,7 @@
 
 Those that are proven to hold are kept. The others never enter a subproblem that gives a bound.
 They say where the policy goes, and at which of those states a cut gains most. The first iteration
-cuts at these few states, the last stage first.
+cuts at these few states, the last stage first, and two later ones do so again.
 """
 
 from dataclasses import replace
@@ -35,21 +35,22 @@ _ALLOWED_LOSS = 0.03
 # Cuts off the paths: so many for each on them, chosen among so many states, which lie from this
 # share of a state's range away to all of it.
 _OUTER_SHARE, _FEWEST_OUTER, _OUTER_STATES, _NEAREST = 0.25, 60, 400, 0.02
+_REPEATS = (0.5, 2)  # After iterations that cost this many times what the sweep does.
 _CYCLES = 3  # That a guided path follows on an infinite horizon.
 _SLOWEST_GROWTH = 0.8  # Sweeps round a cycle then cost at most five times the last one.
 
 
 class Start(NamedTuple):
-    """`trials` are for the first iteration, and `counts` for the result's details."""
+    """`trials` are by the iteration that cuts at them; `counts` are for the result's details."""
 
     setup: Setup
-    trials: list[Trial]
+    trials: dict[int, list[Trial]]
     counts: dict[str, int]
 
 
 def warm_started(setup: Setup, warm: WarmStart | None) -> Start:
     if warm is None:
-        return Start(setup, [], {})
+        return Start(setup, {}, {})
     valid = {name for name, x in warm.cuts.items() if _holds(x, setup.costs_to_go[name])}
     settled = {name for name in valid if warm.cuts[name].is_same}
     visited = _guided_states(setup, warm) if len(settled) < len(warm.cuts) else {}
@@ -66,7 +67,12 @@ def warm_started(setup: Setup, warm: WarmStart | None) -> Start:
     unsettled = {n: x for n, x in visited.items() if setup.groups[n].name not in settled}
     trials = _first_trials(setup, warm, unsettled)
     counts = {"kept_cuts": kept, "guiding_cuts": guiding}
-    return Start(replace(setup, costs_to_go=costs_to_go), trials, counts)
+    # Where the earlier cuts guided badly, as near a new end, all cuts before that are low by the
+    # same amount. Ordinary paths mend the place, and another sweep then lifts the rest.
+    sweep = len(trials) / (setup.model.graph.nodes[-1].t + 1)
+    repeats = () if setup.model.graph.is_cyclic else _REPEATS
+    planned = dict.fromkeys([0, *(int(after * sweep) for after in repeats)], trials)
+    return Start(replace(setup, costs_to_go=costs_to_go), planned, counts)
 
 
 def _holds(earlier: EarlierCuts, function: CostToGo) -> bool:
