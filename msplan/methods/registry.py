@@ -60,7 +60,7 @@ def choose(
 ) -> tuple[str, str]:
     """The first method that fits and knows the given options, and why it was picked.
 
-    `iterates` says that the user asked for iterations or forward paths.
+    `iterates` says that the user asked for iterations, forward paths or a warm start.
     """
     candidates = list(_candidates(model, given))
     if not (iterates or given) and model.doubt is None and _is_small_integer_tree(model):

@@ -11,6 +11,7 @@ from msplan.lowering.program import Part
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.model.definition import Block, ModelDefinition, StageDefinition, Variable
+from msplan.model.ending import END_VALUE
 from msplan.model.risk import Expectation
 from msplan.model.tape import Op
 
@@ -133,7 +134,11 @@ def ineffective_input(definition: ModelDefinition) -> list[str]:
     """A warning for each thing that the user gave and that changes nothing."""
     found = [*_ineffective_risk(definition)]
     nodes = definition.graph.nodes
-    if definition.discount != 1 and not any(nodes[n].children for n in definition.reachable):
+    has_future = any(
+        nodes[n].children or END_VALUE in (block.name for block in definition.stages[n].variables)
+        for n in definition.reachable
+    )
+    if definition.discount != 1 and not has_future:
         found.append("discount has no effect: it applies to later stages, and there are none.")
     by_state: dict[tuple[str, str], str] = {}
     for block, cause in (*_ineffective_states(definition), *_ignored_initials(definition)):

@@ -90,7 +90,10 @@ def train(
             return Run(definition, method, settings, log, result)
 
         try:
-            lowered, method, options = _prepare(definition, method, method_options, settings)
+            iterates = iterations is not None or forward_paths > 1 or earlier is not None
+            lowered, method, options = _prepare(
+                definition, method, method_options, settings, iterates
+            )
             definition = lowered.original.definition
             if saved is not None:
                 require_same_model(saved.definition, definition, _if_changed(saved))
@@ -178,7 +181,11 @@ def _checked(
 
 
 def _prepare(
-    definition: ModelDefinition, name: str, given: dict[str, Any], settings: dict[str, Any]
+    definition: ModelDefinition,
+    name: str,
+    given: dict[str, Any],
+    settings: dict[str, Any],
+    iterates: bool,
 ) -> tuple[LoweredModel, str, Any]:
     """The lowered model, and the method that will train it with its options."""
     for message in filter(None, [*ineffective_input(definition), kinked_equality(definition)]):
@@ -186,7 +193,6 @@ def _prepare(
     lowered = LoweredModel(definition)
     if name == "auto":
         lowered = lowered.scaled()
-        iterates = settings["iterations"] is not None or settings["forward_paths"] > 1
         name, settings["reason"] = registry.choose(lowered, given, iterates=iterates)
         _logger.info("Picked %s: %s.", name, settings["reason"])
     method, options = registry.method_named(name), registry.options_for(name, given)

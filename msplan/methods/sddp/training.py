@@ -278,6 +278,11 @@ class Training:
                 f"resume with a gap such as {self.target_gap:g} or with a time limit: either "
                 "lifts that limit."
             )
+        if self._evaluation is not None and self._evaluation.objective == np.inf:
+            yield (
+                "The policy has no expected value: on some path it reaches a stage with no "
+                "feasible decision, or none of finite cost. Simulate it to see where."
+            )
         has_integers = any(stage.program.is_integer for stage in self.job.model.stages.values())
         is_open = (
             result.objective is not None
