@@ -3,7 +3,6 @@
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from unittest.mock import patch
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from benchmarks.measure import (
     timed,
 )
 from benchmarks.plain_sddp import PlainSddp
-from msplan.solvers import fallback
 
 BRAZIL = public_data("brazil")
 SYSTEM = "Brazil" if BRAZIL else "The made-up hydrothermal system"
@@ -29,7 +27,6 @@ def run(quick: bool) -> None:
     _train_and_simulate(*((6, 20, 200) if quick else (24, 100, 2000)))
     _long_run(*((6, 200) if quick else (120, 2000)))
     _cascades(*((20, 20) if quick else (100, 200)))
-    _crossover((20, 40) if quick else (50, 200, 400, 600, 900))
 
 
 def _train_and_simulate(months: int, iterations: int, paths: int) -> None:
@@ -99,23 +96,6 @@ def _long_run_row(months: int, iterations: int) -> list[object]:
     early_loops, late_loops = (np.median((spent / loops[1:])[span]) for span in spans)
     fallbacks = f"{policy.details['fallbacks']} of {_solves(policy):,}"
     return [early, late, late / early, late_loops / early_loops, peak_megabytes(), fallbacks]
-
-
-def _crossover(sizes: tuple[int, ...]) -> None:
-    rows = []
-    for reservoirs in sizes:
-        model = build_case("cascades", reservoirs=reservoirs, months=6, samples=5)
-        with patch.multiple(fallback, KERNEL_ROWS=10_000, DENSE_ADVANTAGE=1e9, KERNEL_WORKLOAD=0):
-            kernel, highs = (
-                np.diff(ms.train(model, iterations=20, solver=solver).log.seconds).sum()
-                for solver in ("auto", "highs")
-            )
-        rows.append([reservoirs, 2 * reservoirs + 13, kernel, highs, highs / kernel])
-    print_table(
-        "The dense kernel against HiGHS as stages grow",
-        ["Reservoirs", "Rows and cut columns", "Kernel seconds", "HiGHS seconds", "Times faster"],
-        rows,
-    )
 
 
 def _solves(policy: ms.Policy) -> int:

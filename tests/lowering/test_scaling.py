@@ -177,5 +177,5 @@ def test_a_long_chain_within_a_stage_takes_few_passes(monkeypatch):
     moved = stage.variable("moved", 1000, lower=-10, upper=10)
     stage.constrain([level[0] == 20, level[1:] == level[:-1] + moved])
     stage.minimize(moved.sum())
-    assert ms.train(model).bound == pytest.approx(-20)
+    assert ms.train(model, solver="highs").bound == pytest.approx(-20)
     assert len(passes) < 250

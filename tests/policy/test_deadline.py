@@ -45,7 +45,10 @@ def test_a_search_that_cannot_finish_gives_its_best_plan_and_bound(method, first
         assert set(policy.first_stage["chosen"]) == {0, 1}
 
 
-@pytest.mark.parametrize(("method", "option"), [("extensive", "gap"), ("sddp", "integer_gap")])
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [("extensive", "gap"), pytest.param("sddp", "integer_gap", marks=pytest.mark.slow)],
+)
 def test_a_search_stops_at_a_gap(method, option):
     limits = {"gap": 0.2} | {option: 0.15}
     policy = ms.train(hard(), method, **limits)

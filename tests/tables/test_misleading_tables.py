@@ -21,8 +21,8 @@ def policy(chances=None):
 
 
 def test_probabilities_of_paths_are_not_passed_over_in_silence():
-    with pytest.warns(ms.ModelWarning, match="every path counts equally"):
-        ms.simulate(policy(), scenarios=WEIGHTED)
+    result = ms.simulate(policy(), scenarios=WEIGHTED.assign(v=[1, 1, 11, 11]))
+    assert result.mean == pytest.approx(0.9 * 2 + 0.1 * 22)
     with pytest.raises(ms.ModelError, match="paths count equally"):
         ms.scenarios.tree(WEIGHTED, [1, 2])
 

@@ -27,7 +27,7 @@ def test_linear_models_meet_the_tree(seed, markov, risky, multi_cut):
     assert_meets_the_tree(spec, "sddp", multi_cut=multi_cut)
 
 
-@pytest.mark.parametrize("method", ["sddp", "dasc"])
+@pytest.mark.parametrize("method", [pytest.param("sddp", marks=pytest.mark.slow), "dasc"])
 @settings(max_examples=15)
 @given(seeds, st.booleans(), st.booleans(), st.booleans())
 def test_quadratic_models_meet_the_tree(method, seed, markov, risky, multi_cut):
