@@ -78,7 +78,7 @@ def show_policy(policy: "Policy", run: Path, *, as_json: bool) -> None:
 
 
 def _simulated(result: "Simulation") -> dict[str, Any]:
-    reliability = {name: asdict(achieved) for name, achieved in result.reliability.items()}
+    reliability = {name: asdict(estimate) for name, estimate in result.reliability.items()}
     names = ("mean", "interval", "paths", "exact", "risk_adjusted", "notes")
     return _attributes(result, *names) | {"cvar": result.cvar(), "reliability": reliability}
 

@@ -59,11 +59,27 @@ class DecisionRule:
         self._lookahead = lookahead or ExtensiveForm(model)
         self._settings = settings
         self._subproblems: dict[int, Subproblem] = {}
+        self._first_stages: dict[tuple[int, int, bytes], Decisions] = {}
+
+    def renew_solvers(self) -> None:
+        """So that later decisions do not depend on the solves so far."""
+        self._subproblems = {}
 
     def decide(
         self, node: int, incoming: Floats, outcomes: Floats, which: Ints | None
     ) -> Decisions:
         """`outcomes` has each solve's randoms; `which` numbers them, if they are listed ones."""
+        graph = self.model.graph
+        if graph.is_cyclic or graph.nodes[node].t or outcomes.size:
+            return self._decided(node, incoming, outcomes, which)
+        # A first stage with no randoms is the same for all paths, and may have the most cuts.
+        if (key := (node, len(incoming), incoming.tobytes())) not in self._first_stages:
+            self._first_stages[key] = self._decided(node, incoming, outcomes, which)
+        return self._first_stages[key]
+
+    def _decided(
+        self, node: int, incoming: Floats, outcomes: Floats, which: Ints | None
+    ) -> Decisions:
         model, count = self.model, len(incoming)
         stage = model.original.definition.stages[node]
         rows = sum(block.size for block in stage.constraints)

@@ -46,10 +46,10 @@ def reliabilities(
             weights = None if probabilities is None else probabilities[paths]
             title = stage.title * (len(by_node) > 1)
             results.append(assess(stage.reliabilities[at], excess, weights, title))
-        achieved = worst(results)
-        seen[achieved.name] += 1  # Unnamed constraints from a loop share their line.
-        repeat = seen[achieved.name]
-        found[achieved.name if repeat == 1 else f"{achieved.name} ({repeat})"] = achieved
-        if achieved.shortfall:
-            warn(achieved.shortfall)
+        estimate = worst(results)
+        seen[estimate.name] += 1  # Unnamed constraints from a loop share their line.
+        repeat = seen[estimate.name]
+        found[estimate.name if repeat == 1 else f"{estimate.name} ({repeat})"] = estimate
+        if estimate.shortfall:
+            warn(estimate.shortfall)
     return found

@@ -208,10 +208,10 @@ class Simulation(text.Summarised):
                 facts.append((f"{which} path", f"{names[at]}, with {total}"))
         if self.risk_adjusted is not None and not definition.is_risk_neutral:
             facts.append((f"risk-adjusted {word}", text.number(self.risk_adjusted)))
-        for name, achieved in self.reliability.items():
-            verb = "holds with probability" if achieved.kind == "chance" else "buffered probability"
-            reached = text.estimate(achieved.probability, achieved.interval)
-            facts.append((name, f"{verb} {reached}, target {achieved.target:g}"))
+        for name, estimate in self.reliability.items():
+            verb = "holds with probability" if estimate.kind == "chance" else "buffered probability"
+            reached = text.estimate(estimate.probability, estimate.interval)
+            facts.append((name, f"{verb} {reached}, target {estimate.target:g}"))
         how = "Exact simulation of all" if self.exact else "Simulation of"
         count = f"{self.paths:,}"
         if names is not None:

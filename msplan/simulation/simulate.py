@@ -250,12 +250,14 @@ class _Follower:
         stages = subject.trained.definition.stages
         self._is_nested = exact and not any(is_absent(stage.risk) for stage in stages)
         self._baseline = None if subject.rule is None else Baseline(subject.rule, subject.trained)
+        self._rule = subject.trained.decision_rule(solves) if subject.rule is None else None
 
     def follow(self, paths: Paths) -> _Followed:
         """With solvers started afresh, so that no chunk depends on the ones before it."""
         rule: Any
         if self._baseline is None:
-            rule, remedy = self._subject.trained.decision_rule(self._solves), _STUCK
+            rule, remedy = self._rule, _STUCK
+            rule.renew_solvers()
         else:
             rule, remedy = self._baseline.with_fresh_solvers(self._solves), _RULE_STUCK
         followed = _Followed([np.zeros(paths.count)], count=paths.count)

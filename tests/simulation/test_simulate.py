@@ -179,3 +179,13 @@ def test_given_paths_are_named_and_their_order_is_checked(policy):
         ms.simulate(policy, years)
     with pytest.raises(ms.InputError, match="ends before the model does"):
         ms.simulate(policy, scenarios=years[:2])
+
+
+def test_a_first_stage_with_no_randoms_is_solved_once(monkeypatch):
+    from msplan.core.decision_rule import DecisionRule
+
+    policy, nodes, decided = ms.train(known.farmer()), [], DecisionRule._decided
+    monkeypatch.setattr(DecisionRule, "_decided", lambda *a: nodes.append(a[1]) or decided(*a))
+    result = ms.simulate(policy, paths=6000)
+    assert nodes.count(0) == 1 < nodes.count(1)
+    assert result.interval[0] < policy.bound < result.interval[1]

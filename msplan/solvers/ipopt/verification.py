@@ -1,4 +1,4 @@
-"""Judges a point and its multipliers against a nonlinear program's own derivatives."""
+"""Verifies a point and its multipliers against a nonlinear program's own derivatives."""
 
 from dataclasses import dataclass, replace
 
@@ -40,11 +40,13 @@ def verify(derivatives: Derivatives, lazy: CutPool, case: Instance, found: Itera
     terms = np.abs(lazy.coefficients) @ np.abs(point[lazy.columns])
     feasible &= (slack >= -FEASIBILITY * (1 + terms)).all()
 
-    leaned_on = np.where(found.duals > 0, case.row_lower, case.row_upper)
-    duals = np.where(np.isinf(leaned_on), 0.0, found.duals)
+    active_bound = np.where(found.duals > 0, case.row_lower, case.row_upper)
+    duals = np.where(np.isinf(active_bound), 0.0, found.duals)
     lazy_duals = np.maximum(found.lazy_duals, 0.0)
-    gap = duals @ np.where(duals == 0, 0.0, rows - leaned_on) + lazy_duals @ slack[found.lazy_rows]
-    reduced, pull = gradient - duals @ jacobian, np.abs(duals) @ sizes
+    gap = (
+        duals @ np.where(duals == 0, 0.0, rows - active_bound) + lazy_duals @ slack[found.lazy_rows]
+    )
+    reduced, dual_activity = gradient - duals @ jacobian, np.abs(duals) @ sizes
     np.subtract.at(reduced, lazy.columns, lazy_duals @ lazy.coefficients[found.lazy_rows])
     pushed = np.abs(gradient)
     np.add.at(pushed, lazy.columns, lazy_duals @ np.abs(lazy.coefficients[found.lazy_rows]))
@@ -55,15 +57,15 @@ def verify(derivatives: Derivatives, lazy: CutPool, case: Instance, found: Itera
     room = np.where(reduced > 0, point - case.lower, case.upper - point)
     near = np.minimum(room, 1 + np.abs(point))
     allowed = GAP * (steepest + abs(cost) + np.abs(gradient) @ np.abs(point))
-    negligible = np.abs(reduced) <= FEASIBILITY * (pushed + pull + slope / 10)
-    is_faint = np.abs(reduced) <= FEASIBILITY * (pushed + pull + steepest / 10)
+    negligible = np.abs(reduced) <= FEASIBILITY * (pushed + dual_activity + slope / 10)
+    is_faint = np.abs(reduced) <= FEASIBILITY * (pushed + dual_activity + steepest / 10)
     room = np.where(is_faint, within_reach(room, point), room)
     loss = np.abs(reduced) * np.where(negligible, near, room)
     if feasible and not abs(gap + loss.sum()) <= allowed:
         # Terms that cancel within one function show only in its curvature.
-        bend = abs(derivatives.hessian(point, -duals, case.outcome)) @ np.abs(point)
-        negligible |= np.abs(reduced) <= FEASIBILITY / 100 * bend
-        allowed += FEASIBILITY**2 * bend @ np.abs(point)
+        curvature = abs(derivatives.hessian(point, -duals, case.outcome)) @ np.abs(point)
+        negligible |= np.abs(reduced) <= FEASIBILITY / 100 * curvature
+        allowed += FEASIBILITY**2 * curvature @ np.abs(point)
         loss = np.abs(reduced) * np.where(negligible, near, room)
     gap += loss.sum()
     optimal = feasible and np.isfinite(cost + reduced.sum()) and abs(gap) <= allowed

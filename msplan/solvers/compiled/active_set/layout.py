@@ -6,7 +6,7 @@ from scipy import sparse
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Program
 from msplan.solvers.compiled.active_set.workspace import SPARE_SLOTS, ActiveSetWorkspace
-from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, allocate, padded
 from msplan.solvers.verification import entry_places
 
 TABLEAU_BYTES = 40_000_000
@@ -138,4 +138,4 @@ def _runs(pointers: Ints, columns: Ints) -> Ints:
     breaks = np.append(np.flatnonzero(np.diff(columns) != 1) + 1, [len(columns), len(columns) + 1])
     next_break = breaks[np.searchsorted(breaks, pointers[:-1], side="right")]
     runs = np.minimum(next_break, pointers[1:]) - pointers[:-1]
-    return runs - runs % PACK
+    return runs - runs % SIMD_WIDTH

@@ -86,7 +86,7 @@ class ActiveSetWorkspace(ctypes.Structure):
     lazy_columns: Indices
     lazy_point: Reals
     pool_coefficients: Reals
-    pool_heights: Reals
+    pool_intercepts: Reals
     pool_count: int
     cuts_a_round: int
     picked: Indices

@@ -7,7 +7,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Part, Program
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
-from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, allocate, padded
 
 NO_BOUND = 1e20  # As in HiGHS.
 
@@ -29,9 +29,9 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
     column = np.concatenate(
         [program.matrix.indices, columns + np.arange(rows), np.tile(lazy_columns, len(slots))]
     )
-    packs, pack_of = np.unique((row * variables + column) // PACK, return_inverse=True)
-    place = pack_of * PACK + column % PACK
-    row_start = np.searchsorted(packs, np.arange(rows + 1) * (variables // PACK))
+    packs, pack_of = np.unique((row * variables + column) // SIMD_WIDTH, return_inverse=True)
+    place = pack_of * SIMD_WIDTH + column % SIMD_WIDTH
+    row_start = np.searchsorted(packs, np.arange(rows + 1) * (variables // SIMD_WIDTH))
     by_column = np.argsort(column * stride + row)
     own = len(own_row)
     reshaped = np.unique(column[program.varying.at("matrix")])
@@ -39,7 +39,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
 
     work = Workspace(stride=stride, reshaped_count=len(reshaped))
     memory = lay_out_data(
-        work, program, lazy_columns, scale, place[: own + rows], PACK * len(packs), stride
+        work, program, lazy_columns, scale, place[: own + rows], SIMD_WIDTH * len(packs), stride
     )
     reals: dict[str, Floats | int] = {
         **dict.fromkeys(("pivot_row", "ratios"), variables),
@@ -48,12 +48,12 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
     }
     indices: dict[str, Ints | int] = {
         "row_start": row_start,
-        "pack_column": packs * PACK % variables,
+        "pack_column": packs * SIMD_WIDTH % variables,
         "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
         "column_row": row[by_column],
         "column_entry": place[by_column],
         "reshaped": reshaped,
-        "lazy_offset": place[own + rows :][:width] - PACK * row_start[own_rows],
+        "lazy_offset": place[own + rows :][:width] - SIMD_WIDTH * row_start[own_rows],
         "flips": variables,
         **dict.fromkeys(("inverse_row_at", "slot_used"), stride),
     }

@@ -63,7 +63,7 @@ class SimplexWorkspace(ctypes.Structure):
     lazy_largest: Reals  # Coefficient, for each lazy column.
     lazy_error: Reals  # The same, times the number of roundings in the coefficient's row.
     pool_coefficients: Reals
-    pool_heights: Reals
+    pool_intercepts: Reals
     pool_count: int
     slot_holds: Indices  # For each row, its number in the pool.
 

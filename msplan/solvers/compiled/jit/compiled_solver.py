@@ -113,6 +113,9 @@ class CompiledSolver(ABC):
             return
         # The pool moves only when it outgrows its room.
         self._pool_memory = coefficients, intercepts = lazy.coefficients, lazy.intercepts
-        work.pool_coefficients, work.pool_heights = coefficients.ctypes.data, intercepts.ctypes.data
+        work.pool_coefficients, work.pool_intercepts = (
+            coefficients.ctypes.data,
+            intercepts.ctypes.data,
+        )
         self._pool_room = lazy.room
         self._pool_grew()

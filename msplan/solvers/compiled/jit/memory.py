@@ -12,7 +12,7 @@ Indices = Annotated[Any, "int64"]
 Bytes = Annotated[Any, "int8"]
 ShortIndices = Annotated[Any, "int32"]
 
-PACK = 4  # Doubles handled at once.
+SIMD_WIDTH = 4  # Doubles handled at once.
 BLOCK = 32  # Singles handled at once.
 ALIGNMENT = 64
 
@@ -51,7 +51,7 @@ def allocate(structure: ctypes.Structure, dtype: type, fields: dict[str, Any]) -
     return memory
 
 
-def padded(length: int, multiple: int = PACK) -> int:
+def padded(length: int, multiple: int = SIMD_WIDTH) -> int:
     return -(-length // multiple) * multiple
 
 

@@ -1,8 +1,8 @@
 """Short vectors for numba, which LLVM maps to the machine's SIMD registers.
 
 On loops of a dozen numbers, automatic vectorisation spends more on set-up than on the work. A pack
-is `PACK` doubles or `BLOCK` singles. It takes `+ - * /`, `<`, `<=` and `>`, also with a scalar on
-the right. Pointers take `+`.
+is `SIMD_WIDTH` doubles or `BLOCK` singles. It takes `+ - * /`, `<`, `<=` and `>`, also with a
+scalar on the right. Pointers take `+`.
 """
 
 import operator
@@ -14,7 +14,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from msplan.solvers.compiled.jit.memory import BLOCK, PACK
+from msplan.solvers.compiled.jit.memory import BLOCK, SIMD_WIDTH
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
 compiled: Any = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
@@ -36,7 +36,10 @@ class _PackModel(models.PrimitiveModel):
         super().__init__(manager, pack, pack.vector)
 
 
-_PACK_OF = {types.float64: Pack(ir.DoubleType(), PACK), types.float32: Pack(ir.FloatType(), BLOCK)}
+_PACK_OF = {
+    types.float64: Pack(ir.DoubleType(), SIMD_WIDTH),
+    types.float32: Pack(ir.FloatType(), BLOCK),
+}
 _ELEMENT_OF = {pack: element for element, pack in _PACK_OF.items()}
 
 
@@ -69,7 +72,7 @@ def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
 
 
 def _lanes(scalar: Any) -> int:
-    return BLOCK if isinstance(scalar, ir.FloatType) else PACK
+    return BLOCK if isinstance(scalar, ir.FloatType) else SIMD_WIDTH
 
 
 def _choose(builder: Any, comparison: str, first: Any, second: Any) -> Any:
@@ -107,7 +110,7 @@ def spread(builder: Any, scalar: Any) -> Any:
 @_primitive(lambda pack: pack)
 def magnitude(builder: Any, pack: Any) -> Any:
     signature = ir.FunctionType(pack.type, [pack.type])
-    name = f"llvm.fabs.v{PACK}f64"
+    name = f"llvm.fabs.v{SIMD_WIDTH}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [pack])
 
 
@@ -178,9 +181,11 @@ def highest_bit(builder: Any, word: Any) -> Any:
 @_primitive(lambda pack, first: pack)
 def tagged(builder: Any, pack: Any, first: Any) -> Any:
     """Writes `first`, `first + 1`, ... over the lanes' last bits, so a minimum names its place."""
-    words = ir.VectorType(_INT64, PACK)
-    tags = builder.or_(_spread(builder, first, PACK), ir.Constant(words, list(range(PACK))))
-    cleared = builder.and_(builder.bitcast(pack, words), ir.Constant(words, [~TAG] * PACK))
+    words = ir.VectorType(_INT64, SIMD_WIDTH)
+    tags = builder.or_(
+        _spread(builder, first, SIMD_WIDTH), ir.Constant(words, list(range(SIMD_WIDTH)))
+    )
+    cleared = builder.and_(builder.bitcast(pack, words), ir.Constant(words, [~TAG] * SIMD_WIDTH))
     return builder.bitcast(builder.or_(cleared, tags), pack.type)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from msplan.arrays import Ints
 from msplan.lowering.program import Program
 from msplan.solvers.compiled.dual_simplex.layout import lay_out_data, scales
-from msplan.solvers.compiled.jit.memory import PACK, allocate, padded
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, allocate, padded
 from msplan.solvers.compiled.sparse_simplex.workspace import (
     Buckets,
     Factors,
@@ -30,7 +30,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
     columns, own_rows, width = program.columns, program.rows, len(lazy_columns)
     # No more lazy rows can bind than they have columns.
     rows = own_rows + width + IDLE_CUTS
-    variables, positions = padded(columns + rows) + 2 * PACK, _positions(rows)
+    variables, positions = padded(columns + rows) + 2 * SIMD_WIDTH, _positions(rows)
     own_row = np.repeat(np.arange(own_rows), np.diff(program.matrix.indptr))
     scale = np.ones(variables)
     scale[: columns + own_rows] = scales(program, own_row, lazy_columns)
@@ -57,10 +57,12 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
         "entry_row": row[by_column],
         "entry_column": column[by_column],
         "lazy_place": lazy_place,
-        "packs": variables // PACK,
+        "packs": variables // SIMD_WIDTH,
     }
     memory += _allocated(work, reals, short_indices)
-    memory.append(allocate(work, np.int8, {"suspects": positions, "pack_marks": variables // PACK}))
+    memory.append(
+        allocate(work, np.int8, {"suspects": positions, "pack_marks": variables // SIMD_WIDTH})
+    )
 
     row_start = np.append(0, np.bincount(row).cumsum())
     movable = {
@@ -103,7 +105,7 @@ def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
 
 
 def _lay_out_bases(work: SparseWorkspace) -> list[Any]:
-    own, moving = work.columns + work.own_rows, work.incoming + work.moving_count + PACK
+    own, moving = work.columns + work.own_rows, work.incoming + work.moving_count + SIMD_WIDTH
     work.cut_room = work.most_rows - work.own_rows + 1
     each = 4 * own + 4 * work.cut_room + 8 * moving
     work.basis_room = room = min(max(BASIS_BYTES // each, 1), MOST_BASES)
@@ -121,7 +123,7 @@ def _most_updates(rows: int) -> int:
 
 def _positions(rows: int) -> int:
     """Their marks are read 64 at a time."""
-    return padded(rows + _most_updates(rows) + 2 * PACK, 64)
+    return padded(rows + _most_updates(rows) + 2 * SIMD_WIDTH, 64)
 
 
 def _attach(owner: Any, name: str, part: Any, *fields: dict[str, Any]) -> list[Any]:

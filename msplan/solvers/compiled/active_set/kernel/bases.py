@@ -3,7 +3,7 @@
 from msplan.solvers.compiled.active_set.kernel.pool import copy_cut
 from msplan.solvers.compiled.active_set.kernel.tableau import add_square, pitch, response
 from msplan.solvers.compiled.active_set.workspace import ActiveSetWorkspace
-from msplan.solvers.compiled.jit.memory import PACK, Reals
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, Reals
 from msplan.solvers.compiled.jit.simd import compiled, load, store
 
 WARM, REBUILT, COLD = range(3)
@@ -41,7 +41,7 @@ def _swap_basis(w: ActiveSetWorkspace, own: int) -> None:
     if w.stored_ages[own] < 0:
         for k in range(w.shaping_count):
             w.stored_shapes[own * w.shaping_count + k] = w.stored_shapes[last * w.shaping_count + k]
-        for k in range(0, w.pairs * pitch(w), PACK):
+        for k in range(0, w.pairs * pitch(w), SIMD_WIDTH):
             store(response(w, 0), k, load(tableau, k))
         return
     w.pairs, w.age = w.stored_pairs[own], w.stored_ages[own]

@@ -9,7 +9,7 @@ from msplan.solvers.compiled.active_set.workspace import (
     UPPER,
     ActiveSetWorkspace,
 )
-from msplan.solvers.compiled.jit.memory import PACK, Reals
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, Reals
 from msplan.solvers.compiled.jit.simd import compiled, load, magnitude, spread, store, total
 
 PRECISION = 1e-10  # Relative to the size of the terms that were added up.
@@ -27,8 +27,8 @@ def line_of(w: ActiveSetWorkspace, pair: int) -> int:
 @compiled
 def sized_dot(first: Reals, second: Reals, count: int) -> tuple[float, float]:
     """The inner product, and the same with each term's absolute value."""
-    packed, sums, sizes = count & -PACK, spread(0.0), spread(0.0)
-    for k in range(0, packed, PACK):
+    packed, sums, sizes = count & -SIMD_WIDTH, spread(0.0), spread(0.0)
+    for k in range(0, packed, SIMD_WIDTH):
         terms = load(first, k) * load(second, k)
         sums += terms
         sizes += magnitude(terms)
@@ -61,7 +61,7 @@ def _add_line(w: ActiveSetWorkspace, line: int, amount: float, amount_size: floa
     if run:
         column = w.columns[start]
         entries, run_totals, run_sizes = w.entries + start, totals + column, sizes + column
-        for k in range(0, run, PACK):
+        for k in range(0, run, SIMD_WIDTH):
             entry = load(entries, k)
             store(run_totals, k, load(run_totals, k) + entry * amount)
             store(run_sizes, k, load(run_sizes, k) + magnitude(entry) * amount_size)

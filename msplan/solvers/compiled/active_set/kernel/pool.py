@@ -25,7 +25,7 @@ def copy_cut(w: ActiveSetWorkspace, slot: int) -> None:
         if column >= 0:
             term = row[k] * w.unit[column]
             length += term * term
-    w.lower[slot], w.unit[slot] = w.pool_heights[cut], square_root(length) if length > 0 else 1.0
+    w.lower[slot], w.unit[slot] = w.pool_intercepts[cut], square_root(length) if length > 0 else 1.0
 
 
 @compiled
@@ -46,7 +46,7 @@ def pick_broken(w: ActiveSetWorkspace, along_ray: bool) -> int:
     count, least, most = 0, 0.0, 1 if along_ray else w.cuts_a_round
     for cut in range(w.pool_count - 1, -1, -1):
         row = w.pool_coefficients + cut * width
-        excess = (0.0 if along_ray else w.pool_heights[cut]) - sized_dot(row, point, width)[0]
+        excess = (0.0 if along_ray else w.pool_intercepts[cut]) - sized_dot(row, point, width)[0]
         if not excess > least:
             continue
         size = sized_dot(row, point, width)[1] + (0.0 if along_ray else SMALL)

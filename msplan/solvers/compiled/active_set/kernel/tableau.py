@@ -10,7 +10,7 @@ from msplan.solvers.compiled.active_set.workspace import (
     UPPER,
     ActiveSetWorkspace,
 )
-from msplan.solvers.compiled.jit.memory import PACK, Reals
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, Reals
 from msplan.solvers.compiled.jit.simd import compiled, load, spread, store
 from msplan.solvers.compiled.jit.vectors import add_scaled, clear
 
@@ -20,7 +20,7 @@ SMALLEST_PIVOT = 1e-9  # In the pairs' units.
 @compiled
 def pitch(w: ActiveSetWorkspace) -> int:
     """Rows lie end to end, because fetching the tableau from memory is much of a solve."""
-    return (w.pairs + PACK - 1) & -PACK
+    return (w.pairs + SIMD_WIDTH - 1) & -SIMD_WIDTH
 
 
 @compiled
@@ -37,7 +37,7 @@ def add_pair(w: ActiveSetWorkspace) -> int:
     if pitch(w) > old:
         for pair in range(count - 1, -1, -1):
             moved = response(w, pair)
-            for k in range(old - PACK, -1, -PACK):
+            for k in range(old - SIMD_WIDTH, -1, -SIMD_WIDTH):
                 store(moved, k, load(tableau + pair * old, k))
             store(moved, old, spread(0.0))
     return count
@@ -48,7 +48,7 @@ def _swap_roles(w: ActiveSetWorkspace, held: int, dependent: int) -> None:
     """Gauss-Jordan: the held quantity becomes dependent, in the place of the one now held."""
     own, pairs = response(w, held), w.pairs
     inverse = 1 / own[dependent]
-    for k in range(0, pairs, PACK):
+    for k in range(0, pairs, SIMD_WIDTH):
         store(own, k, load(own, k) * inverse)
     tableau, step = response(w, 0), pitch(w)
     for k in range(pairs):
@@ -143,7 +143,7 @@ def _write_hessian(w: ActiveSetWorkspace) -> None:
         run_end = start + w.line_run[square]
         while start < end and columns[start] < first:
             start += 1
-        run = max(run_end - start, 0) & -PACK
+        run = max(run_end - start, 0) & -SIMD_WIDTH
         for entry in range(start, end):
             amount, own = w.weight[square] * entries[entry], response(w, columns[entry] - first)
             add_scaled(own + (columns[start] - first), entries + start, amount, run)

@@ -3,7 +3,7 @@
 from math import inf
 
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
-from msplan.solvers.compiled.jit.memory import PACK, Reals
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, Reals
 from msplan.solvers.compiled.jit.simd import (
     compiled,
     larger,
@@ -69,12 +69,12 @@ def update_inverse(w: Workspace, position: int) -> None:
     for k in range(w.inverse_row_count):
         entry, target = w.inverse_row[k], w.inverse + w.inverse_row_at[k] * w.stride
         factor = entry * reciprocal
-        for i in range(0, rows, PACK):
+        for i in range(0, rows, SIMD_WIDTH):
             old = load(target, i)
             store(overlap, i, load(overlap, i) + old * entry)
             store(target, i, old - load(column, i) * factor)
         target[position] = factor
-    for i in range(0, rows, PACK):
+    for i in range(0, rows, SIMD_WIDTH):
         ratio = load(column, i) * reciprocal
         change = ratio * (ratio * norm - load(overlap, i) * 2.0)
         store(weight, i, larger(load(weight, i) + change, LEAST_WEIGHT))
@@ -152,7 +152,7 @@ def compute_values(w: Workspace) -> None:
     for row in range(rows):
         terms = spread(0.0)
         for k in range(w.row_start[row], w.row_start[row + 1]):
-            terms += load(entries, PACK * k) * load(x, pack_column[k])
+            terms += load(entries, SIMD_WIDTH * k) * load(x, pack_column[k])
         add_scaled(w.value, w.inverse + row * w.stride, -total(terms), rows)
 
 
@@ -173,11 +173,11 @@ def price(w: Workspace) -> None:
     columns, cost = w.columns, w.cost
     for row in range(w.rows):
         w.duals[row] = reduced[columns + row] * (w.position[columns + row] < 0)
-    for j in range(0, columns + w.rows, PACK):
+    for j in range(0, columns + w.rows, SIMD_WIDTH):
         store(size, j, magnitude(store(reduced, j, load(cost, j))))
     for row in range(w.rows):
         dual = w.duals[row]
         for k in range(w.row_start[row], w.row_start[row + 1]):
-            j, terms = pack_column[k], load(entries, PACK * k) * dual
+            j, terms = pack_column[k], load(entries, SIMD_WIDTH * k) * dual
             store(reduced, j, load(reduced, j) - terms)
             store(size, j, load(size, j) + magnitude(terms))

@@ -1,7 +1,7 @@
 """Sorts the pool's rows into the screen's blocks as they arrive, like with like.
 
-A block is `BLOCK` heights and then as many coefficients for each column. A row that has a slot,
-and an empty lane, have the height minus infinity. Summaries lie side by side, `BLOCK` at a time:
+A block is `BLOCK` intercepts and then as many coefficients for each column. A row that has a slot,
+and an empty lane, have the intercept minus infinity. Summaries lie side by side, `BLOCK` at a time:
 the greatest excess and then, for each column, the anchor and the lowest and highest coefficient.
 """
 
@@ -36,7 +36,7 @@ def hide(w: SimplexWorkspace, row: int) -> None:
 @compiled
 def show(w: SimplexWorkspace, row: int) -> None:
     place = w.screen_place[row]
-    block_at(w, place // BLOCK)[place % BLOCK] = w.pool_heights[row]
+    block_at(w, place // BLOCK)[place % BLOCK] = w.pool_intercepts[row]
     summary_at(w, place // BLOCK)[0] = inf
 
 

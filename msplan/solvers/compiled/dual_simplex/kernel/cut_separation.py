@@ -20,7 +20,7 @@ from msplan.solvers.compiled.dual_simplex.kernel.blocks import (
     summary_at,
 )
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace
-from msplan.solvers.compiled.jit.memory import BLOCK, PACK
+from msplan.solvers.compiled.jit.memory import BLOCK, SIMD_WIDTH
 from msplan.solvers.compiled.jit.simd import (
     bits,
     compiled,
@@ -55,7 +55,7 @@ def broken_row(w: SimplexWorkspace) -> int:
         row_error += abs(w.lazy_point[k]) * w.lazy_error[k]
     if w.in_phase_one or not size < SINGLE_RANGE:
         return _most_broken_unscreened(w)
-    # A row that is close to binding has a height no larger than its terms.
+    # A row that is close to binding has a intercept no larger than its terms.
     block_margin = 4 * (w.lazy_width + 4) * SINGLE_ROUNDING * size
     return _broken_by_screen(w, 2 * SINGLE_ROUNDING * row_error + BROKEN, block_margin)
 
@@ -145,12 +145,15 @@ def _breach(w: SimplexWorkspace, row: int) -> float:
         w.lazy_point,
         w.lazy_width,
     )
-    terms, sizes, whole = spread(0.0), spread(0.0), width & -PACK
-    for k in range(0, whole, PACK):
+    terms, sizes, whole = spread(0.0), spread(0.0), width & -SIMD_WIDTH
+    for k in range(0, whole, SIMD_WIDTH):
         products = load(coefficients, k) * load(point, k)
         terms += products
         sizes += magnitude(products)
-    excess, size = (0.0 if w.in_phase_one else w.pool_heights[row]) - total(terms), 1 + total(sizes)
+    excess, size = (
+        (0.0 if w.in_phase_one else w.pool_intercepts[row]) - total(terms),
+        1 + total(sizes),
+    )
     for k in range(whole, width):
         excess -= coefficients[k] * point[k]
         size += abs(coefficients[k] * point[k])

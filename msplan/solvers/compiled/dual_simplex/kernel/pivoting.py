@@ -10,7 +10,7 @@ from msplan.solvers.compiled.dual_simplex.kernel.basis import (
     update_inverse,
 )
 from msplan.solvers.compiled.dual_simplex.workspace import Workspace
-from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH
 from msplan.solvers.compiled.jit.simd import (
     bits,
     compiled,
@@ -39,7 +39,7 @@ NEVER = 1e300
 def leaving_position(w: Workspace) -> int:
     """The basic variable farthest outside its bounds, by steepest edge; or -1."""
     best = spread(0.0)
-    for i in range(0, w.rows, PACK):
+    for i in range(0, w.rows, SIMD_WIDTH):
         value = load(w.value, i)
         excess = larger(load(w.floor, i) - value, value - load(w.ceiling, i))
         score = tagged(excess * excess / load(w.weight, i), i)
@@ -93,7 +93,7 @@ def _compute_pivot_row(w: Workspace) -> None:
         row, factor = w.inverse_row_at[i], w.inverse_row[i]
         for k in range(w.row_start[row], w.row_start[row + 1]):
             j = pack_column[k]
-            store(pivot_row, j, load(pivot_row, j) + load(entries, PACK * k) * factor)
+            store(pivot_row, j, load(pivot_row, j) + load(entries, SIMD_WIDTH * k) * factor)
 
 
 @compiled
@@ -111,13 +111,13 @@ def _ratio_test(w: Workspace, excess: float, norm: float) -> tuple[int, int]:
     """The entering variable, or -1; and how many in `flips` first go to their other bound."""
     pivot_row, move, reduced, ratios = w.pivot_row, w.move, w.reduced, w.ratios
     sign, count, lowest = copysign(1.0, excess), 0, spread(NEVER)
-    for j in range(0, w.columns + w.rows, PACK):
+    for j in range(0, w.columns + w.rows, SIMD_WIDTH):
         direction = load(move, j)
         rate = load(pivot_row, j) * direction * sign
         ratio = tagged(larger(load(reduced, j) * direction, 1e-100) / rate, j)
         helps = rate > NO_PIVOT * norm
         lowest = smaller(store(ratios, count, where(helps, ratio, NEVER)), lowest)
-        count += PACK * (bits(helps) != 0)
+        count += SIMD_WIDTH * (bits(helps) != 0)
 
     left, flips, ratio_now = abs(excess), 0, least(lowest)
     while ratio_now < NEVER:
@@ -131,7 +131,7 @@ def _ratio_test(w: Workspace, excess: float, norm: float) -> tuple[int, int]:
         w.flips[flips] = entering
         flips += 1
         lowest = spread(NEVER)
-        for k in range(0, count, PACK):
+        for k in range(0, count, SIMD_WIDTH):
             ratio = load(ratios, k)
             lowest = smaller(where(ratio > ratio_now, ratio, NEVER), lowest)
         ratio_now = least(lowest)

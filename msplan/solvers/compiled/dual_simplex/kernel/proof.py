@@ -4,7 +4,7 @@ from math import inf
 
 from msplan.solvers.compiled.dual_simplex.kernel.basis import price
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
-from msplan.solvers.compiled.jit.memory import PACK, Reals
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, Reals
 from msplan.solvers.compiled.jit.simd import (
     compiled,
     load,
@@ -32,7 +32,7 @@ def prove(w: Workspace, answer: Reals) -> bool:
     for row in range(w.rows):
         terms, sizes = spread(0.0), spread(0.0)
         for k in range(w.row_start[row], w.row_start[row + 1]):
-            term = load(entries, PACK * k) * load(x, pack_column[k])
+            term = load(entries, SIMD_WIDTH * k) * load(x, pack_column[k])
             terms += term
             sizes += magnitude(term)
         residual, size, dual = total(terms), total(sizes), w.duals[row]
@@ -50,7 +50,7 @@ def closes_gap(
     """Adds the variables' part to the rows' `gap`, and writes the objective and the bound."""
     x = w.x
     costs, cost_sizes, gaps, outside = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
-    for j in range(0, w.columns + w.rows, PACK):
+    for j in range(0, w.columns + w.rows, SIMD_WIDTH):
         point, reduced = load(x, j), load(w.reduced, j)
         above, below = point - load(w.lower, j), load(w.upper, j) - point
         outside = smaller(outside, smaller(above, below))

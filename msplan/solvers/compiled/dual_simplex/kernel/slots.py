@@ -5,7 +5,7 @@ from math import inf
 from msplan.solvers.compiled.dual_simplex.kernel.basis import seat
 from msplan.solvers.compiled.dual_simplex.kernel.blocks import hide, show
 from msplan.solvers.compiled.dual_simplex.workspace import Workspace
-from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH
 from msplan.solvers.compiled.jit.simd import compiled, power_of_two_below
 from msplan.solvers.compiled.jit.vectors import clear, dot
 
@@ -24,7 +24,7 @@ def hold(w: Workspace, pool_row: int) -> bool:
     scale = power_of_two_below(largest) if largest > 1e-100 else 1.0
     shrink = 1 / scale
 
-    entries, on_basis, activity = w.entries + PACK * w.row_start[slot], w.scratch, 0.0
+    entries, on_basis, activity = w.entries + SIMD_WIDTH * w.row_start[slot], w.scratch, 0.0
     clear(on_basis, w.rows)
     for k in range(width):
         j = w.lazy_columns[k]
@@ -42,12 +42,12 @@ def hold(w: Workspace, pool_row: int) -> bool:
         w.inverse[row * w.stride + position] = w.duals[row]
     w.weight[position], w.value[position] = norm, activity * shrink
 
-    height = w.pool_heights[pool_row] * shrink
+    intercept = w.pool_intercepts[pool_row] * shrink
     if w.in_phase_one:
         w.lower[slack], w.upper[slack] = 0.0, 1.0
-        w.true_lower[slack], w.true_upper[slack] = height, inf
+        w.true_lower[slack], w.true_upper[slack] = intercept, inf
     else:
-        w.lower[slack], w.upper[slack] = height, inf
+        w.lower[slack], w.upper[slack] = intercept, inf
     w.unit[slack], w.dual_unit[slack], w.reduced[slack] = min(1.0, shrink), min(1.0, scale), 0.0
     seat(w, slack, position)
     w.slot_holds[slot], w.slot_used[slot] = pool_row, w.pivots

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH
 from msplan.solvers.compiled.jit.simd import compiled, load, spread, total, where
 from msplan.solvers.compiled.sparse_simplex.kernel.cuts import describe_cut, release_all_cuts
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
@@ -49,8 +49,8 @@ def _highest_dual_objective(w: SparseWorkspace) -> int:
         w.moving_lower[k], w.moving_upper[k] = max(w.lower[j], -FAR), min(w.upper[j], FAR)
     for age in range(min(w.basis_count, w.basis_room)):
         basis = (w.basis_count - 1 - age) % w.basis_room
-        prices, terms = w.stored_prices + basis * (count + PACK), spread(0.0)
-        for k in range(0, count, PACK):
+        prices, terms = w.stored_prices + basis * (count + SIMD_WIDTH), spread(0.0)
+        for k in range(0, count, SIMD_WIDTH):
             rate = load(prices + 1, k)
             terms += rate * where(rate > 0.0, load(w.moving_lower, k), load(w.moving_upper, k))
         if prices[0] + total(terms) > highest:
@@ -90,7 +90,7 @@ def store_basis(w: SparseWorkspace, outcome: int, objective: float) -> None:
         if w.position[w.columns + row] < 0:
             cuts[0] += 1
             cuts[cuts[0]] = w.slot_holds[row]
-    prices = w.stored_prices + basis * (count + PACK)
+    prices = w.stored_prices + basis * (count + SIMD_WIDTH)
     objective -= w.constant[0]
     for k in range(count):
         j = k if k < w.incoming else w.moving[k - w.incoming]

@@ -31,7 +31,7 @@ def describe_cut(w: SparseWorkspace, row: int, pool_row: int) -> None:
         count += coefficients[k] != 0
     scale = power_of_two_below(size / count) if size > 1e-100 else 1.0
     w.cut_scale[row] = 1 / scale
-    w.lower[slack] = w.true_lower[slack] = w.pool_heights[pool_row] / scale
+    w.lower[slack] = w.true_lower[slack] = w.pool_intercepts[pool_row] / scale
     w.upper[slack] = w.true_upper[slack] = inf
     if w.in_phase_one:
         w.lower[slack], w.upper[slack] = 0.0, 1.0

@@ -1,6 +1,6 @@
 """Products with the matrix and the held cuts, and the values and duals of a basis."""
 
-from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH
 from msplan.solvers.compiled.jit.simd import (
     clear_bytes,
     compiled,
@@ -20,7 +20,7 @@ from msplan.solvers.compiled.sparse_simplex.kernel.triangular import add, btran,
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
 AHEAD = 6  # Rows. In a large program, each is a miss in the cache.
-PACK_BITS = PACK.bit_length() - 1
+SIMD_BITS = SIMD_WIDTH.bit_length() - 1
 
 
 @compiled
@@ -53,7 +53,7 @@ def compute_pivot_row(w: SparseWorkspace) -> float:
         for k in range(start[row], end[row]):
             j = index[k]
             total[j] += factor * entries[k]
-            marks[j >> PACK_BITS] = -1
+            marks[j >> SIMD_BITS] = -1
         if row >= own_rows:
             if not has_cuts:
                 clear(w.lazy_sum, w.lazy_width)
@@ -64,14 +64,14 @@ def compute_pivot_row(w: SparseWorkspace) -> float:
             j = w.lazy_columns[k]
             if w.position[j] < 0 and w.lower[j] < w.upper[j]:
                 total[j] += w.lazy_sum[k] * w.lazy_scale[k]
-                marks[j >> PACK_BITS] = -1
+                marks[j >> SIMD_BITS] = -1
 
     count = 0
-    for first in range(0, (w.columns + w.rows + PACK) >> PACK_BITS, 64):
+    for first in range(0, (w.columns + w.rows + SIMD_WIDTH) >> SIMD_BITS, 64):
         pending = sign_bits(marks, first)
         clear_bytes(marks, first)
         while pending:
-            w.packs[count] = (first + lowest_bit(pending)) * PACK
+            w.packs[count] = (first + lowest_bit(pending)) * SIMD_WIDTH
             pending &= pending - 1
             count += 1
     w.pack_count = count
@@ -80,9 +80,9 @@ def compute_pivot_row(w: SparseWorkspace) -> float:
 
 @inlined
 def _add_cut(w: SparseWorkspace, row: int, factor: float) -> None:
-    coefficients, total, whole = cut_of(w, row), w.lazy_sum, w.lazy_width & -PACK
+    coefficients, total, whole = cut_of(w, row), w.lazy_sum, w.lazy_width & -SIMD_WIDTH
     factor *= w.cut_scale[row]
-    for k in range(0, whole, PACK):
+    for k in range(0, whole, SIMD_WIDTH):
         store(total, k, load(total, k) + load(coefficients, k) * factor)
     for k in range(whole, w.lazy_width):
         total[k] += coefficients[k] * factor
@@ -171,9 +171,9 @@ def compute_duals(w: SparseWorkspace) -> None:
         if row >= 0 and w.position[w.columns + row] < 0:
             duals[row] = solution.value[k]
 
-    for j in range(0, w.columns, PACK):
+    for j in range(0, w.columns, SIMD_WIDTH):
         store(size, j, magnitude(store(reduced, j, load(w.cost, j))))
-    for row in range(w.rows + PACK):
+    for row in range(w.rows + SIMD_WIDTH):
         reduced[w.columns + row] = duals[row] * (row < w.rows)
         size[w.columns + row] = abs(duals[row])
     for k in range(w.column_start[w.columns]):

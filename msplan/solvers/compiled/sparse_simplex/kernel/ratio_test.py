@@ -3,7 +3,7 @@
 from math import copysign, inf
 
 from msplan.solvers.compiled.dual_simplex.kernel.pivoting import DUAL_SLACK, NEVER
-from msplan.solvers.compiled.jit.memory import PACK
+from msplan.solvers.compiled.jit.memory import SIMD_WIDTH
 from msplan.solvers.compiled.jit.simd import (
     bits,
     compiled,
@@ -67,17 +67,20 @@ def _list_candidates(w: SparseWorkspace, excess: float, least_pivot: float) -> i
         # The only variables here with no direction are free, and move whichever way helps.
         rate = where(magnitude(move) > 0.0, entry * move * sign, magnitude(entry))
         ratio = larger(load(w.reduced, j) * move, 0.0) / rate
-        ratio = store(w.pack_ratios, k * PACK, where(rate > least_pivot, ratio, inf))
+        ratio = store(w.pack_ratios, k * SIMD_WIDTH, where(rate > least_pivot, ratio, inf))
         ends = rate * (load(w.upper, j) - load(w.lower, j)) > abs(excess)
         reaches = smaller(where(ends, ratio, inf), reaches)
     reach, count = min(least(reaches) * (1 + NEAR_TIE) + NEAR_TIE, NEVER), 0
     for k in range(w.pack_count):
-        lanes = bits(load(w.pack_ratios, k * PACK) <= reach)
+        lanes = bits(load(w.pack_ratios, k * SIMD_WIDTH) <= reach)
         while lanes:
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
             j = w.candidates.index[count] = packs[k] + lane
-            w.candidates.value[count], w.ratios[count] = row[j], w.pack_ratios[k * PACK + lane]
+            w.candidates.value[count], w.ratios[count] = (
+                row[j],
+                w.pack_ratios[k * SIMD_WIDTH + lane],
+            )
             count += 1
     return count
 
