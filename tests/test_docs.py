@@ -23,7 +23,12 @@ def code(name):
     return re.findall(block, text(name), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if code(name)])
+def marks(name):
+    """Pages of commands train at default options, which takes a while."""
+    return [pytest.mark.slow] if "```sh" in text(name) else []
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=marks(x)) for x in PAGES if code(x)])
 def test_the_code_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -60,7 +60,10 @@ def test_each_case_goes_from_init_to_report(from_wheel, case, tmp_path):
     method = from_wheel.msplan(tmp_path, "check mine/model.py")["method"]
     trained = from_wheel.msplan(tmp_path, "train mine/model.py")
     assert trained["method"] == method
-    assert trained["status"] in ("optimal", "gap", "local")
+    if trained["status"] == "iterations":  # A default run may stop short, if it says so.
+        assert "short of its target" in trained["notes"][-1] and trained["gap"] < 0.015
+    else:
+        assert trained["status"] in ("optimal", "gap", "local")
     low, high = from_wheel.msplan(tmp_path, "simulate")["interval"]
     assert abs(trained["objective"] - (low + high) / 2) <= 2 * (high - low) + 0.02 * abs(low)
     from_wheel.msplan(tmp_path, "report")

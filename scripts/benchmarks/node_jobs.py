@@ -95,9 +95,10 @@ def train(name: str, within: str, *size: str) -> dict:
             )
             raise _Reached
 
-    with suppress(_Reached):
+    # The first release overflows on a long horizon, just short of its first iteration.
+    with suppress(_Reached, OverflowError):
         ms.train(build(*map(int, size)), progress=watch)
-    return found
+    return {"first": time.perf_counter() - start} | found
 
 
 def reuse(name: str, *size: str) -> dict:

@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks.measure import print_table
 
 ROOT, RELEASE = Path(__file__).parents[2], "7a74983"
+LONGEST = 960  # Hours. Not far beyond, that release cannot train.
 
 
 def run(quick: bool) -> None:
@@ -50,7 +51,7 @@ def _compare(quick: bool, release: str | None) -> None:
     ]
     for title, job in (
         ("Battery", ("reuse", "battery", week, 10)),
-        (f"{year:,} hours", ("reuse", "hourly", year)),
+        (f"{min(year, LONGEST)} hours", ("reuse", "hourly", min(year, LONGEST))),
         (f"SMPS tree of {2**depth - 1} nodes", ("tree", depth)),
     ):
         before, now = old(*job), _job(ROOT, *job)
