@@ -18,6 +18,7 @@ EXACT_GAP, STATISTICAL_GAP = 1e-4, 5e-3  # The default targets.
 # is dear. Effort is counted in solves of a small linear program, of which 1e7 take about a minute.
 _CHEAP_ITERATIONS, _CHEAP_EFFORT = 300, 3e6
 _FEWEST_ITERATIONS, _MOST_PATHS, _MOST_EFFORT = 50, 3000, 1e7
+_FINITE_PATIENCE = 5  # On a small linear tree the gap closes fully, and often late and at once.
 _WINDOW = 20  # Iterations over which the paths' residuals are averaged, at the least.
 _FIRST_STALL = 100  # Iterations before which slow progress is not taken for none.
 
@@ -148,10 +149,15 @@ class EffortLimit(Rule):
     def __init__(self, training: Training) -> None:
         self._training = training
         self._earlier = training.iterations
+        programs = (stage.program for stage in training.job.model.stages.values())
+        is_finite = training.can_evaluate_exactly and all(
+            program.is_linear and not program.is_integer for program in programs
+        )
+        self._most_effort = _MOST_EFFORT * (_FINITE_PATIENCE if is_finite else 1)
 
     def status(self, progress: Progress) -> str | None:
         training, done = self._training, self._training.iterations - self._earlier
         is_long = (
-            done * training.job.forward_paths >= _MOST_PATHS or training.effort >= _MOST_EFFORT
+            done * training.job.forward_paths >= _MOST_PATHS or training.effort >= self._most_effort
         )
         return DEFAULT_LIMIT if is_long and done >= _FEWEST_ITERATIONS else None

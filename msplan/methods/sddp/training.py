@@ -228,7 +228,9 @@ class Training:
     def finish(self, status: str) -> Result:
         """Evaluate the last policy. At one of the user's limits, only if that is cheap."""
         is_cheap = self.exact_cost < max(self.iterations / 5, 5)
-        with deadline.grace(), suppress(deadline.Stopped):
+        # If not one iteration ended, an evaluation is unlikely to, so it gets less time.
+        seconds = deadline.GRACE_SECONDS / (1 if self.iterations else 2)
+        with deadline.grace(seconds), suppress(deadline.Stopped):
             if self.job.forward_paths > 1 or self.bound == -np.inf:
                 with suppress(deadline.Stopped):
                     self._update_bound()

@@ -97,3 +97,11 @@ def test_a_tree_beyond_the_floats_trains():
     assert policy.bound == pytest.approx(168)
     with pytest.raises(ms.InputError, match="too large"):
         ms.simulate(policy, exact=True)
+
+
+def test_a_small_linear_tree_gets_more_effort_before_it_stops_short(monkeypatch):
+    monkeypatch.setattr(convergence, "_FEWEST_ITERATIONS", 1)
+    monkeypatch.setattr(convergence, "_MOST_EFFORT", 1)
+    monkeypatch.setattr(convergence, "_FINITE_PATIENCE", 1e7)
+    assert ms.train(known.reservoir(5)).status == "optimal"
+    assert ms.train(known.reservoir(14)).iterations == 1
