@@ -6,6 +6,7 @@ import numpy as np
 
 from msplan.arrays import Bools, Floats, Ints
 from msplan.core.cost_to_go import CostToGo
+from msplan.core.saddle import SaddleCostToGo
 from msplan.tolerances import SIGNIFICANT
 
 _MOST_ENTRIES = 2**17  # Of a table of cuts by states, so that it stays in the cache.
@@ -28,7 +29,9 @@ def values_at(function: CostToGo, states: Floats) -> Floats:
 
 
 def highest_cuts(function: CostToGo, states: Floats) -> HighestCuts:
-    """Any bits are held fixed."""
+    """Any bits are held fixed. Saddle cuts act together, so no one of them is named."""
+    if isinstance(function, SaddleCostToGo):
+        return HighestCuts(*function.values_and_slopes(states), np.full(len(states), -1))
     rows, points = function.cuts.coefficients, _lifted(function, states)
     values = np.full((function.parts, len(states)), function.lower_bound)
     slopes, highest = np.zeros((function.parts, *states.shape)), np.full(len(states), -1)
@@ -67,6 +70,6 @@ def is_cut_off(function: CostToGo, states: Floats) -> Bools:
 
 
 def _lifted(function: CostToGo, states: Floats) -> Floats:
-    if not len(function.bits):
+    if function.lifted == function.states:
         return states
     return np.array([function.lift(state) for state in states]).reshape(-1, function.lifted)

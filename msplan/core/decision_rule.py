@@ -9,6 +9,7 @@ from msplan.arrays import Floats, Ints
 from msplan.core.extensive_form import ExtensiveForm
 from msplan.core.failures import Failure
 from msplan.core.method import Result
+from msplan.core.process_subproblem import subproblem_for
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.scaling import constraint_units, variable_units
@@ -118,8 +119,12 @@ class DecisionRule:
             else:
                 stage = model.given_state(node)
             outgoing = stage.column_of[model.links[node].symbols]
-            self._subproblems[node] = Subproblem(
-                stage, outgoing, cost_to_go, model.definition.discount, **self._settings
+            self._subproblems[node] = subproblem_for(
+                stage,
+                outgoing,
+                cost_to_go,
+                float(model.definition.discounts[node]),
+                **self._settings,
             )
         return self._subproblems[node]
 
@@ -127,14 +132,10 @@ class DecisionRule:
 def _solved(
     subproblem: Subproblem, incoming: Floats, outcomes: Floats, which: Ints | None
 ) -> Solutions:
-    stage, table, states = subproblem.stage, None, incoming
-    if stage.incoming_as_data:
-        table, states = stage.checked_table(np.hstack([outcomes, incoming])), incoming[:, :0]
-    elif which is None:
-        table = stage.checked_table(outcomes)
-    if table is not None or which is None:
-        which = np.arange(len(incoming))
-    solutions = subproblem.solve(np.ascontiguousarray(states), which, table)
+    if which is None or subproblem.stage.incoming_as_data:
+        solutions = subproblem.solve_unlisted(incoming, outcomes)
+    else:
+        solutions = subproblem.solve(np.ascontiguousarray(incoming), which)
     if solutions.status.any():
         at = np.flatnonzero(solutions.status)[0]
         raise Stuck(subproblem.failure(solutions.status[at], outcomes[at], incoming[at]))

@@ -136,8 +136,7 @@ class ExtensiveForm:
 
     @cached_property
     def _discounts(self) -> Floats:
-        definition = self.model.definition
-        return np.append(np.full(len(definition.stages), definition.discount), 1.0)
+        return np.append(self.model.definition.discounts, 1.0)
 
     def _sources(self, node: int, child: int) -> Ints:
         whole, link = self._whole, self.model.links[node]

@@ -9,6 +9,7 @@ import pandas as pd
 from msplan.arrays import Floats, Ints
 from msplan.core.sample_paths import ENDED, UNLISTED, Paths, by_node
 from msplan.errors import InputError, warn
+from msplan.lowering.exogenous.beliefs import Likelihood
 from msplan.model.definition import Block, ModelDefinition, StageDefinition
 from msplan.scenarios.history import History
 from msplan.scenarios.nodes import Arcs
@@ -228,11 +229,22 @@ def _next_nodes(
                     f"path {table.names[path]} cannot reach {regime!r} at t = {depth}"
                 )
         return np.array([known[regime] for regime in given.iloc[rows]])
+    if graph.hidden:
+        return _likeliest_regimes(definition, table, children, depth, paths)
     series = graph.series
     if series is not None and all(table.numbers(name) is not None for name in series):
         values = np.column_stack([table.numbers(name)[rows] for name in series])  # type: ignore[index]
         return graph.nearest(children, table.require(values, list(series), depth, paths))
     return _by_nearest_outcome(definition, table, children, depth, paths)
+
+
+def _likeliest_regimes(
+    definition: ModelDefinition, table: _ScenarioTable, children: list[int], depth: int, paths: Ints
+) -> Ints:
+    """By this stage's randoms alone. It only labels the path: hidden regimes decide alike."""
+    stages = [definition.stages[child] for child in children]
+    values = _outcomes(stages[0], table, depth, paths)[0]
+    return np.array(children)[Likelihood(stages)(values).argmax(axis=1)]
 
 
 def _by_nearest_outcome(

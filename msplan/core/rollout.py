@@ -124,17 +124,24 @@ def nested_value(
     for depth, node, at, rows, cost, cost_to_go, outgoing in reversed(kept):
         later = approximated = np.zeros_like(cost)
         if model.children(node):
-            _, first, child = np.unique(below[at], return_index=True, return_inverse=True)
-            mass, parent = np.bincount(child, chances[at]).astype(float), rows[first]
-            risk = definition.stages[node].risk
+            first, mass = _children(below[at], chances[at])
             later, approximated = (
-                _risks(risk, parent, mass, x[at[first]]) for x in (values, approximations)
+                _risks(definition.risk_after(node), rows[first], mass, x[at[first]])
+                for x in (values, approximations)
             )
             found.append(TreeNodes(depth, node, outgoing, later, approximated - cost_to_go))
-        values[at] = (cost + definition.discount * later)[rows]
-        approximations[at] = (cost + definition.discount * cost_to_go)[rows]
+        values[at] = (cost + definition.discounts[node] * later)[rows]
+        approximations[at] = (cost + definition.discounts[node] * cost_to_go)[rows]
         below[at], numbered = numbered + rows, numbered + len(cost)
-    return float(chances @ values), found
+    first, mass = _children(below, chances)
+    return float(_risks(definition.risk_after(ROOT), 0 * first, mass, values[first])[0]), found
+
+
+def _children(numbers: Ints, chances: Floats) -> tuple[Ints, Floats]:
+    """The first path through each tree node, and its probability, in the branches' order."""
+    _, first, child = np.unique(numbers, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.bincount(child, chances)[order].astype(float)
 
 
 def _risks(risk: Measure, parent: Ints, mass: Floats, values: Floats) -> Floats:

@@ -124,6 +124,13 @@ class Subproblem:
             solutions.objective -= solutions.primal[:, self.outgoing] @ self.tie_costs
         return solutions
 
+    def solve_unlisted(self, incoming: Floats, outcomes: Floats) -> Solutions:
+        """As `solve`, under any values of the randoms, a row a solve."""
+        if self.stage.incoming_as_data:
+            outcomes, incoming = np.hstack([outcomes, incoming]), incoming[:, :0]
+        table = self.stage.checked_table(outcomes)
+        return self.solve(np.ascontiguousarray(incoming), np.arange(len(table)), table)
+
     def solve_all(self, incoming: Floats, solver: StageSolver) -> Solutions:
         solutions = solver.solve_all(incoming)
         if np.count_nonzero(solutions.status):
@@ -131,12 +138,14 @@ class Subproblem:
             self._snap_to_feasible(solver, solutions, incoming[None], every, None)
         return solutions
 
-    def solve_within(self, radius: float, incoming: Floats, which: Ints) -> Solutions:
+    def solve_within(
+        self, radius: float, incoming: Floats, which: Ints, table: Floats | None = None
+    ) -> Solutions:
         """With the passed state held in a box. That gives a trial state, and no cut."""
         count = len(self.outgoing)
         box = spread(np.eye(count), self.outgoing, self.program.columns)
         boxed = self.program.with_rows(box, np.full(count, -radius), np.full(count, radius))
-        return self.solver_for(boxed).solve(incoming[None], which)
+        return self.solver_for(boxed).solve(incoming[None], which, table=table)
 
     def cost_to_go_value(self, primal: Floats, outgoing: Floats) -> Floats:
         """The undiscounted cost-to-go that one solution, or each of several, counted on."""

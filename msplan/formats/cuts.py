@@ -34,8 +34,8 @@ def _write_for_julia(policy: Policy, path: Path) -> None:
     is_markovian = any(node.regime for node in definition.graph.nodes)
     for cuts in affine_cuts(trained(policy)):
         node, kept = definition.graph.nodes[cuts.node], ~cuts.is_feasibility
-        intercepts = (definition.discount * cuts.intercepts[kept]).tolist()
-        slopes = (definition.discount * cuts.slopes[kept]).tolist()
+        intercepts = (definition.discounts[cuts.node] * cuts.intercepts[kept]).tolist()
+        slopes = (definition.discounts[cuts.node] * cuts.slopes[kept]).tolist()
         left_out += int(cuts.is_feasibility.sum())
         nodes.append(
             {

@@ -53,6 +53,7 @@ class LoweredModel:
         self.links = {node: self._link(node) for node in definition.reachable}
         self.links[ROOT], self.initial = self._root_link()
         self.original = self
+        self.has_processes = False  # Whether its stages carry prices or beliefs as a `Process`.
         self.units = Units(1.0, np.ones(self._count))
 
     def scaled(self) -> "LoweredModel":
@@ -66,13 +67,16 @@ class LoweredModel:
         }
         first = self.links[ROOT].picks
         twin = copy(self)
-        for name in ("stages", "doubt", "doubts", "incoming_ranges"):
+        for name in ("stages", "doubt", "doubts", "incoming_ranges", "with_processes"):
             vars(twin).pop(name, None)
         twin.definition, twin.units = scaled(
             self.definition, states, {node: self.initial[picks] for node, picks in first.items()}
         )
         twin.initial, twin._given_state = self.initial / twin.outgoing_units(ROOT), {}
         return twin
+
+    def incoming_elements(self, node: int) -> Ints:
+        return self._incoming[node]
 
     def incoming_units(self, node: int) -> Floats:
         return self.units.states[self._incoming[node]]
@@ -103,7 +107,7 @@ class LoweredModel:
 
     def _simplest(self, node: int) -> LoweredStage:
         stage = self.stages[node]
-        if self.doubts[node] is None and stage.program.nonlinear is None:
+        if stage.process or (self.doubts[node] is None and stage.program.nonlinear is None):
             return stage
         as_data = lower(stage.definition, self.incoming_ranges[node], incoming_as_data=True)
         simpler = as_data.program.nonlinear is None and convexity_doubt(as_data) is None

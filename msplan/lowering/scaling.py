@@ -62,7 +62,9 @@ def scaled(
     for node, stage in zip(nodes, restated, strict=True):
         stages[node] = stage
     bound = None if definition.bound is None else definition.bound / cost
-    return replace(definition, stages=tuple(stages), bound=bound), units
+    first_risk = risk.in_unit(definition.first_stage_risk, cost)
+    twin = replace(definition, stages=tuple(stages), bound=bound, first_stage_risk=first_risk)
+    return twin, units
 
 
 def variable_units(stage: StageDefinition) -> Floats:

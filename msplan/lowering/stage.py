@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,12 +19,34 @@ from msplan.model.forms import ONE, Forms, stacked
 from msplan.model.tape import Op, Tape, reads
 
 
+class Process(Protocol):
+    """How a stage moves the states that no decision affects: prices, or beliefs.
+
+    `incoming` are their places in the incoming state, and `passed` in the outgoing one. `columns`
+    are the program's columns for the values that the steps give, which begin with those passed.
+    """
+
+    incoming: Ints
+    passed: Ints
+    columns: Ints
+
+    def listed_step(self, states: Floats, which: Ints) -> tuple[Floats, Floats]:
+        """For each row of these states and listed outcome: the program's numbers, and the states
+        that follow."""
+        ...
+
+    def step(self, states: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
+        """The same for any outcomes."""
+        ...
+
+
 @dataclass(frozen=True, eq=False)
 class LoweredStage:
     """`program` has the incoming state's columns, then the variables', in symbol order.
 
     `tabulate` turns rows of data into rows that `program.varying` describes. Data is the stage's
-    randoms, followed by the incoming state if that was lowered as data.
+    randoms, followed by the incoming state if that was lowered as data. With a `process`, the
+    numbers also depend on some states, and `tabulate` gives them at typical values of those.
     """
 
     definition: StageDefinition
@@ -33,6 +55,7 @@ class LoweredStage:
     tabulate: DataMap
     column_of: Ints  # For each symbol, or -1.
     incoming_as_data: bool
+    process: Process | None = None
 
     @cached_property
     def analysis(self) -> Analysis:

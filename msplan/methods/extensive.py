@@ -10,6 +10,7 @@ from msplan.core.extensive_form import MEASURES, ExtensiveForm
 from msplan.core.failures import Failure
 from msplan.core.gap import relative_gap
 from msplan.core.method import ANOTHER_START, Job, Result
+from msplan.core.node_groups import root_group
 from msplan.core.sample_paths import tree_size
 from msplan.errors import Error
 from msplan.interruptible import interruptible
@@ -63,9 +64,9 @@ def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> R
 
 def _solve(job: Job, form: ExtensiveForm, start: Floats | None) -> Result:
     model = job.model
-    objective = bound = 0.0
+    objectives, bounds = [], []
     result = Result("optimal" if form.is_convex else "local")
-    for node, _, probabilities in form.branches(ROOT):
+    for node, _ in model.graph.root:
         stage = form.lowered(node)
         initial = model.initial[model.links[ROOT].picks[node]]
         symbols = model.definition.stages[node].tape.symbols(Op.VARIABLE)
@@ -81,11 +82,13 @@ def _solve(job: Job, form: ExtensiveForm, start: Floats | None) -> Result:
             at = np.flatnonzero(solutions.status)[0]
             outcome = stage.definition.outcomes[at]
             raise _error(Failure(stage, solutions.status[at], outcome, initial))
-        objective += float(probabilities @ solutions.objective)
-        bound += float(probabilities @ solutions.bound)
+        objectives.append(solutions.objective)
+        bounds.append(solutions.bound)
         if not form.is_convex or stage.program.nonlinear is not None:
             _note_residuals(result, stage, solutions)
-    if len(model.graph.root) == len(probabilities) == 1:
+    root = root_group(model)
+    objective, bound = (root.weigh(np.concatenate(each))[1] for each in (objectives, bounds))
+    if len(root.probabilities) == 1:
         decision = solutions.primal[0, stage.column_of[symbols]]
         result.decision = np.where(stage.definition.integer[symbols], decision.round(), decision)
     if not form.is_convex:

@@ -8,6 +8,7 @@ from msplan.core.method import Method
 from msplan.core.node_groups import node_groups
 from msplan.core.sample_paths import tree_size
 from msplan.errors import InputError, ModelError
+from msplan.lowering.exogenous import with_processes
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.methods.names import HOMES
 from msplan.methods.sddp.curvatures import Curvatures
@@ -32,7 +33,8 @@ def as_solved_by(name: str, model: LoweredModel) -> LoweredModel:
     """The model, scaled or not, in which this method's stages are solved."""
     if name not in HOMES or not method_named(name).is_scaled:
         return model.original
-    return model.scaled() if model is model.original else model
+    model = model.scaled() if model is model.original else model
+    return with_processes(model) if name == "sddp" else model
 
 
 def options_for(name: str, given: Mapping[str, Any]) -> Any:
@@ -43,6 +45,8 @@ def options_for(name: str, given: Mapping[str, Any]) -> Any:
 def refusal(name: str, model: LoweredModel, options: Any) -> str | None:
     if name != "proximal" and _has_reliabilities(model):
         return "it does not handle chance or buffered constraints"
+    if name not in ("sddp", "dasc") and model.graph.hidden:
+        return "it does not handle hidden regimes"
     return method_named(name).refusal(model, options)
 
 
@@ -80,6 +84,11 @@ def _candidates(model: LoweredModel, given: Mapping[str, Any]) -> Iterator[tuple
     if _has_reliabilities(model):
         yield "proximal", "the model has a chance or buffered constraint"
         return
+    if model.graph.hidden:
+        yield "sddp", "the regimes are hidden, and saddle cuts follow the belief in them"
+        return
+    if with_processes(model).has_processes:
+        yield "sddp", "a state is a price, and saddle cuts follow it"
     if model.doubt is None or given.get("assume_convex"):
         if _has_curvature(model):
             yield "dasc", "the stages are convex and the cost-to-go has curvature to use"

@@ -11,12 +11,18 @@ import pandas as pd
 from scipy import sparse
 
 from msplan.arrays import Bools, Floats, Ints
+from msplan.errors import ModelError
 from msplan.model.calendar import label_beyond
+from msplan.model.horizon import expected_stages, most_stages
 from msplan.model.labels import Axes, Shape, element_labels
-from msplan.model.risk import Expectation, Measure
+from msplan.model.risk import Expectation, Measure, PlacedWasserstein, Wasserstein
 from msplan.model.tape import Tape
+from msplan.model.transport import distances
 from msplan.scenarios.graph import Graph
+from msplan.scenarios.nodes import Arcs
 from msplan.scenarios.outcomes import Sampler
+
+MOST_TRANSPORTED = 3000  # Outcomes under `Wasserstein`, whose work grows as their square.
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,18 +224,20 @@ class StageDefinition:
 class ModelDefinition:
     """`sign` is -1 if the user maximises: `sign` x a cost here is the value in the user's sense.
 
-    `bound` is the user's floor under every cost-to-go, as a cost. `unit_names` has the unit of each
-    variable, state and random that was given one.
+    `discounts` has, for each node, the discount of what follows it. `bound` is the user's floor
+    under every cost-to-go, as a cost. `unit_names` has the unit of each variable, state and random
+    that was given one.
     """
 
     graph: Graph
     stages: tuple[StageDefinition, ...]
-    discount: float
+    discounts: Floats
     sign: int
     bound: float | None
     calendar: pd.Index | None = None
     currency: str | None = None
     unit_names: Mapping[str, str] = field(default_factory=dict)
+    first_stage_risk: Measure = field(default_factory=Expectation)
 
     def stage_label(self, t: int) -> Hashable:
         """The calendar's date or name for stage `t`, or None if it has none."""
@@ -251,11 +259,61 @@ class ModelDefinition:
 
     @cached_property
     def is_risk_neutral(self) -> bool:
-        return all(
+        return self.first_stage_risk == Expectation() and all(
             self.stages[node].risk == Expectation()
             for node in self.reachable
             if self.graph.nodes[node].children
         )
+
+    def risk_after(self, node: int) -> Measure:
+        """The measure over a node's branches, in their order. The root is node -1."""
+        if node < 0:
+            measure, arcs = self.first_stage_risk, self.graph.root
+        else:
+            measure, arcs = self.stages[node].risk, self.graph.nodes[node].children
+        if type(measure) is not Wasserstein:
+            return measure
+        if (key := (measure, tuple(child for child, _ in arcs))) not in self._placed:
+            self._placed[key] = PlacedWasserstein(measure.radius, distances(self._values(arcs)))
+        return self._placed[key]
+
+    @cached_property
+    def _placed(self) -> dict[Hashable, Measure]:
+        return {}
+
+    def _values(self, arcs: Arcs) -> list[Floats]:
+        """For each child, the numbers that its outcomes are measured by."""
+        stages = [self.stages[child] for child, _ in arcs]
+        if sum(stage.outcome_count for stage in stages) > MOST_TRANSPORTED:
+            raise ModelError(
+                f"Wasserstein takes at most {MOST_TRANSPORTED:,} outcomes, and "
+                f"{stages[0].title} has more. Reduce them with ms.scenarios.reduce."
+            )
+        if len({tuple((r.name, r.shape) for r in stage.randoms) for stage in stages}) > 1:
+            raise ModelError(
+                f"Wasserstein measures distances between outcomes, so {stages[0].title} and the "
+                "other nodes that may take its place need the same randoms, in the same order."
+            )
+        if stages[0].randoms or len(stages) == 1:
+            return [stage.outcomes for stage in stages]
+        if self.graph.series is None:
+            raise ModelError(
+                f"Wasserstein measures distances between outcomes, but {stages[0].title} has no "
+                "randoms, and no numbers as its node's data. Give it one or the other."
+            )
+        return [self.graph.numbers(child)[None] for child, _ in arcs]
+
+    @cached_property
+    def discounted_stages(self) -> float:
+        """On a cyclic graph: at least the discounted count of stages from any node on. Under a
+        risk measure it holds for every path, and otherwise for their mean."""
+        count = expected_stages if self.is_risk_neutral else most_stages
+        return count(self.graph, self.discounts, self.reachable)
+
+    @property
+    def decay(self) -> float:
+        """On a cyclic graph: one discount a stage that stands for the discounts and exits."""
+        return round(1 - 1 / self.discounted_stages, 13)
 
     @cached_property
     def scenario_count(self) -> float:

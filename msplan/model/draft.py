@@ -74,6 +74,7 @@ class Draft:
         self.cost_line = ""
         self.sign = 0
         self.risk: Measure | None = None
+        self.discount: float | None = None
         self._shared = shared
         self._lines: dict[tuple[str, str], str] = {}
         self._variables: dict[Variable, Bounds] = {}

@@ -2,10 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from msplan.errors import InputError, mistake
+import numpy as np
+
+from msplan.arrays import Floats
+from msplan.errors import InputError, mistake, user_line
 from msplan.model import risk as measures
 from msplan.model.calendar import read_calendar, read_unit
 from msplan.model.curves import with_curve_rows
@@ -13,8 +17,9 @@ from msplan.model.definition import Incoming, ModelDefinition
 from msplan.model.draft import Draft
 from msplan.model.ending import Ending, with_ending
 from msplan.model.ending_sources import endings_for
+from msplan.model.hidden import with_beliefs, with_shared_samples
 from msplan.model.sharing import SharedParts
-from msplan.model.stage import Stage
+from msplan.model.stage import Stage, checked_discount
 from msplan.scenarios.graph import Graph
 from msplan.scenarios.nodes import Node
 
@@ -24,8 +29,10 @@ _SHOWN_STAGES = 6
 class Model:
     """`graph` is a number of stages or a `Graph`. Write each of `stages`, then call `ms.train`.
 
-    A future value is `discount` x `risk` of what follows. `bound` limits every cost-to-go, from
-    below, or from above when maximising. It is needed only where none can be derived.
+    A future value is `discount` x `risk` of what follows. `discount` is one number, or one for each
+    stage. The first stage's outcomes are weighed by `first_stage_risk`, by default their mean.
+    `bound` limits every cost-to-go, from below, or from above when maximising. It is needed only
+    where none can be derived.
 
     `calendar` has a date or a name for each stage, and `currency` is a text such as "EUR". They
     label tables and the report, and change no number.
@@ -35,21 +42,24 @@ class Model:
         self,
         graph: int | Graph,
         *,
-        discount: float = 1.0,
+        discount: float | Sequence[float] = 1.0,
         risk: measures.Measure | None = None,
         bound: float | None = None,
         calendar: Any = None,
         currency: str | None = None,
+        first_stage_risk: measures.Measure | None = None,
     ) -> None:
         if hasattr(graph, "edges"):
             graph = Graph.from_networkx(graph)
         self.graph = graph if isinstance(graph, Graph) else Graph.linear(graph)
         self.discount = discount
         self.risk = risk
+        self.first_stage_risk = first_stage_risk
         self.bound = bound
         self.calendar = read_calendar(calendar, self.graph)
         self.currency = currency
         _check_settings(self)
+        self._line = user_line()
         self._endings: dict[int, Ending] = {}
         per_time = Counter(node.t for node in self.graph.nodes)
         shared = SharedParts()
@@ -71,8 +81,9 @@ class Model:
         times = len({stage.t for stage in self.stages})
         facts = [f"{times} stage{'s' * (times > 1)}"]
         facts += [f"{len(self.stages):,} nodes"] * (len(self.stages) > times)
-        facts += ["cyclic"] * self.graph.is_cyclic
-        facts += [f"discount {self.discount:g}"] * (self.discount != 1)
+        facts += ["cyclic"] * self.graph.is_cyclic + ["hidden regimes"] * self.graph.hidden
+        if (discount := discount_text(self.graph, _discounts(self))) != "none":
+            facts.append(f"discount {discount}")
         facts += [f"risk {self.risk}"] * (self.risk is not None)
         lines = [f"  {repr(stage)[1:-1]}" for stage in self.stages[:_SHOWN_STAGES]]
         if len(self.stages) > _SHOWN_STAGES:
@@ -87,15 +98,54 @@ def _title(node: Node, *, has_siblings: bool) -> str:
 
 
 def _check_settings(model: Model) -> None:
-    discount, bound = model.discount, model.bound
-    if not isinstance(discount, Real) or not 0 < float(discount) <= 1:
-        raise mistake(f"discount must be above 0 and at most 1, not {discount!r}.")
-    if model.graph.is_cyclic and discount == 1:
-        raise mistake("A cyclic graph never ends, so it needs a discount below 1, such as 0.95.")
+    bound = model.bound
+    _discounts_by_time(model)
     if bound is not None and not (isinstance(bound, Real) and math.isfinite(bound)):
         raise mistake(f"bound must be a finite number or None, not {bound!r}.")
     measures.checked(model.risk)
+    measures.checked(model.first_stage_risk)
     read_unit(model.currency, "currency", "EUR")
+
+
+def _discounts_by_time(model: Model) -> list[float]:
+    given: Any = model.discount
+    times = max(node.t for node in model.graph.nodes) + 1
+    if isinstance(given, str) or not np.iterable(given):
+        return [checked_discount(given)] * times
+    if len(each := list(map(checked_discount, given))) != times:
+        raise mistake(f"discount has {len(each)} values. Give one, or {times}: one a stage.")
+    return each
+
+
+def _discounts(model: Model) -> Floats:
+    """For each node. The chance that the path goes on at all counts as a discount."""
+    by_time = _discounts_by_time(model)
+    pairs = zip(model.stages, model.graph.nodes, strict=True)
+    return np.array([(stage.discount or by_time[node.t]) * node.survival for stage, node in pairs])
+
+
+def discount_text(graph: Graph, discounts: Floats) -> str:
+    acting = discounts[[bool(node.children) for node in graph.nodes]]
+    if (acting == 1).all():
+        return "none"
+    low, high = acting.min(), acting.max()
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+
+def _require_an_end(definition: ModelDefinition, line: str) -> None:
+    if not definition.graph.is_cyclic or definition.discounted_stages < math.inf:
+        return
+    if definition.is_risk_neutral:
+        raise mistake(
+            "A cycle of this graph never ends, so it needs a discount below 1, such as 0.95, or an "
+            "arc that leads out of it.",
+            line,
+        )
+    raise mistake(
+        "Under a risk measure, every cycle needs a discount below 1, such as 0.95. An exit is not "
+        "enough, since the measure may give it no weight.",
+        line,
+    )
 
 
 def define(model: Any, seed: int = 0) -> ModelDefinition:
@@ -123,24 +173,32 @@ def define(model: Any, seed: int = 0) -> ModelDefinition:
     for node in first:  # `first_stage` reports every state.
         for state in drafts[node].states.values():
             state._declare_outgoing()
+    discounts = _discounts(model)
     for node, ending in model._endings.items():
-        drafts[node] = with_ending(drafts[node], ending, sign, float(model.discount))
+        drafts[node] = with_ending(drafts[node], ending, sign, float(discounts[node]))
+    if model.graph.hidden:
+        drafts = with_beliefs(model.graph, drafts)
     risk, shared = measures.checked(model.risk), SharedParts()
     stages = [draft.finish(risk, (seed, node), shared) for node, draft in enumerate(drafts)]
     for node, parents in _parents_of_curved(model.graph, drafts).items():
         passing = [stages[parent] for parent in parents]
         draft = with_curve_rows(drafts[node], stages[node], passing, is_first=node in first)
         stages[node] = draft.finish(risk, (seed, node), shared)
-    return ModelDefinition(
+    if model.graph.hidden:
+        stages = with_shared_samples(model.graph, stages, discounts)
+    definition = ModelDefinition(
         graph=model.graph,
         stages=tuple(stages),
-        discount=float(model.discount),
+        discounts=discounts,
         sign=sign,
         bound=None if model.bound is None else sign * float(model.bound),
         calendar=read_calendar(model.calendar, model.graph),
         currency=model.currency,
         unit_names=dict(drafts[0].unit_names),
+        first_stage_risk=measures.checked(model.first_stage_risk),
     )
+    _require_an_end(definition, model._line)
+    return definition
 
 
 def _parents_of_curved(graph: Graph, drafts: list[Draft]) -> dict[int, list[int]]:

@@ -12,8 +12,9 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.errors import InputError, mistake
+from msplan.model.transport import distances, worst_weights
 
-__all__ = ["Ambiguity", "CVaR", "Entropic", "Expectation", "Measure", "WorstCase"]
+__all__ = ["Ambiguity", "CVaR", "Entropic", "Expectation", "Measure", "Wasserstein", "WorstCase"]
 
 
 class Measure(ABC):
@@ -122,6 +123,52 @@ class Ambiguity(Measure):
         return np.maximum(probabilities - self.radius, 0.0)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Wasserstein(Measure):
+    """The worst mean over all distributions within a transport distance of the given one.
+
+    Probability moves only among the listed outcomes. Moving it costs the Euclidean distance
+    between their randoms' values, or between the nodes' data where the stage has no randoms.
+
+    Parameters
+    ----------
+    radius : float
+        The mean distance that probability may move, in the randoms' own units. 0 is the mean.
+
+    Examples
+    --------
+    >>> model = ms.Model(2, risk=ms.risk.Wasserstein(radius=1))
+    >>> model.stages[1].minimize(3 * model.stages[1].random("demand", [0, 10]))
+    >>> round(ms.train(model).bound, 6)
+    18.0
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        _require(self, "radius", lambda x: 0 <= x < np.inf, "at least 0")
+
+    def weigh(
+        self, probabilities: Floats, costs: Floats, values: Floats | None = None
+    ) -> tuple[Floats, float]:
+        """As `Measure.weigh`, with the outcomes' `values`, one a row."""
+        if values is None:
+            raise InputError("Wasserstein.weigh also needs the outcomes' values, one a row.")
+        between = distances([np.reshape(values, (len(costs), -1))])
+        return worst_weights(probabilities, costs, between, self.radius), 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedWasserstein(Measure):
+    """`Wasserstein` at one node, which knows the distances between its branches."""
+
+    radius: float
+    distance: Floats
+
+    def weigh(self, probabilities: Floats, costs: Floats) -> tuple[Floats, float]:
+        return worst_weights(probabilities, costs, self.distance, self.radius), 0.0
+
+
 @dataclass(frozen=True)
 class _Absent(Measure):
     """Stands for a user's own measure in a saved run, which holds no code."""
@@ -163,6 +210,7 @@ _BUILT_IN = {
     "worst-case": WorstCase,
     "entropic": Entropic,
     "ambiguity": Ambiguity,
+    "wasserstein": Wasserstein,
 }
 
 
@@ -228,5 +276,6 @@ def from_text(text: str, *, saved: bool = False) -> Measure:
     except (KeyError, IndexError, TypeError, ValueError):
         raise InputError(
             f"{text!r} is not a risk measure. Write one of: expectation, worst-case, "
-            "cvar:tail=0.1,weight=0.5, entropic:aversion=0.01, ambiguity:radius=0.2."
+            "cvar:tail=0.1,weight=0.5, entropic:aversion=0.01, ambiguity:radius=0.2, "
+            "wasserstein:radius=5."
         ) from None

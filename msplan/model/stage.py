@@ -41,6 +41,24 @@ class Stage:
     def risk(self, measure: Any) -> None:
         self._draft.risk = None if measure is None else risk.checked(measure)
 
+    @property
+    def discount(self) -> float | None:
+        """The discount of what follows this stage, if it is not the model's.
+
+        Examples
+        --------
+        >>> model = ms.Model(3, discount=0.9)
+        >>> model.stages[1].discount = 0.5
+        >>> model.stages[2].minimize(100)
+        >>> round(ms.train(model).bound, 6)
+        45.0
+        """
+        return self._draft.discount
+
+    @discount.setter
+    def discount(self, value: Any) -> None:
+        self._draft.discount = None if value is None else checked_discount(value)
+
     def variable(
         self,
         name: str,
@@ -170,6 +188,12 @@ class Stage:
 
     def __repr__(self) -> str:
         return f"<{self._draft.title.capitalize()}: {self._draft.describe()}>"
+
+
+def checked_discount(given: Any) -> float:
+    if not isinstance(given, Real) or not 0 < float(given) <= 1:
+        raise mistake(f"discount must be above 0 and at most 1, not {given!r}.")
+    return float(given)
 
 
 def _is_list(given: Any) -> bool:

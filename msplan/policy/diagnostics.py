@@ -138,7 +138,7 @@ def ineffective_input(definition: ModelDefinition) -> list[str]:
         nodes[n].children or END_VALUE in (block.name for block in definition.stages[n].variables)
         for n in definition.reachable
     )
-    if definition.discount != 1 and not has_future:
+    if (definition.discounts != 1).any() and not has_future:
         found.append("discount has no effect: it applies to later stages, and there are none.")
     by_state: dict[tuple[str, str], str] = {}
     for block, cause in (*_ineffective_states(definition), *_ignored_initials(definition)):
@@ -154,11 +154,14 @@ def _ineffective_risk(definition: ModelDefinition) -> Iterator[str]:
         return len(arcs) > 1 or any(stages[child].outcome_count > 1 for child, _ in arcs)
 
     first = [node for node, _ in graph.root if stages[node].risk != mean]
+    if definition.first_stage_risk != mean and not is_random(graph.root):
+        yield "first_stage_risk has no effect, since the first stage has only one outcome."
     if first and is_random(graph.root):
-        yield (
-            "The risk measure does not weigh the first stage's outcomes: the step into the first "
-            "stage is a plain mean. To weigh them too, add a stage with no randoms before it."
-        )
+        if definition.first_stage_risk == mean:
+            yield (
+                "The risk measure does not weigh the first stage's outcomes: the step into the "
+                "first stage is a plain mean. To weigh them too, give the model first_stage_risk=."
+            )
         averse = [node for node in averse if node not in first or graph.nodes[node].children]
     acting = {repr(stages[n].risk) for n in averse if is_random(graph.nodes[n].children)}
     idle = next((node for node in averse if repr(stages[node].risk) not in acting), None)

@@ -146,8 +146,9 @@ class _Match:
                 later.append((0.0, True))
         if not self._has_same_step(group, before):
             return None
-        least = min(lift for lift, _ in later)
-        return self.new.definition.discount * least, all(is_same for _, is_same in later)
+        discounts = self.new.definition.discounts[group.children].tolist()
+        least = min(d * lift for d, (lift, _) in zip(discounts, later, strict=True))
+        return least, all(is_same for _, is_same in later)
 
     @cached_property
     def _floors(self) -> dict[int, float]:
@@ -187,12 +188,13 @@ class _Match:
             old, new, before = self.old, self.new.original, self.before[node]
             assert before is not None
             then, now = old.incoming_ranges[before], new.incoming_ranges[node]
-            self._is_unchanged[node] = not _differ(
-                old.definition,
-                old.definition.stages[before],
-                new.definition,
-                new.definition.stages[node],
-            ) and bool((now.low >= then.low).all() and (now.high <= then.high).all())
+            then_and_now = old.definition, old.definition.stages[before], new.definition
+            discounts = old.definition.discounts[before], new.definition.discounts[node]
+            self._is_unchanged[node] = (
+                (discounts[0] == discounts[1] or not old.children(before))
+                and not _differ(*then_and_now, new.definition.stages[node])
+                and bool((now.low >= then.low).all() and (now.high <= then.high).all())
+            )
         return self._is_unchanged[node]
 
 
@@ -207,7 +209,7 @@ def _differ(
     def alone(model: ModelDefinition, stage: StageDefinition) -> ModelDefinition:
         incoming = tuple(replace(block, initial=None) for block in stage.incoming)
         stage = replace(stage, incoming=incoming, start=np.zeros(len(stage.start)))
-        return replace(model, graph=_ONE_STAGE, stages=(stage,))
+        return ModelDefinition(_ONE_STAGE, (stage,), np.ones(1), model.sign, model.bound)
 
     return model_difference(alone(old, old_stage), alone(new, new_stage)) is not None
 

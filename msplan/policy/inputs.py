@@ -41,6 +41,8 @@ def node_at(definition: ModelDefinition, t: Any, regime: Any, outcome: Any = Non
     known = [graph.nodes[node].regime for node in nodes]
     if regime is not None:
         nodes = [n for n in nodes if regime in (graph.nodes[n].regime, graph.nodes[n].name)]
+    elif graph.hidden:  # The regimes of a stage then decide alike.
+        nodes = nodes[:1]
     elif len(nodes) > 1 and isinstance(outcome, Mapping):
         nodes = _nearest(definition, nodes, outcome)
     if len(nodes) != 1:

@@ -75,7 +75,7 @@ def _heading(study: Study, group: Group, label: str) -> str:
 
 def _meaning(study: Study, group: Group) -> str:
     word = study.word if study.is_risk_neutral else f"risk-adjusted {study.word}"
-    money = ", at that stage's prices" * (study.definition.discount < 1)
+    money = ", at that stage's prices" * bool(study.definition.discounts.min() < 1)
     if group.kind == "value":
         return (
             f"the {word} {'saved' if study.minimises else 'gained'} by one more unit of the state "

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from msplan.errors import InputError, warn
 from msplan.files import replacing
+from msplan.model.model import discount_text
 from msplan.model.risk import to_text
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
@@ -218,6 +219,7 @@ def _model_facts(study: Study) -> text.Facts:
     length = counted(times, "stage") + ", repeating for ever" * definition.graph.is_cyclic
     outcomes = max(len(stage.probabilities) for stage in stages)
     states = max(sum(block.size for block in stage.outgoing.values()) for stage in stages)
+    discount = discount_text(definition.graph, definition.discounts)
     facts = [
         ("horizon", length + f", in {len(stages):,} nodes" * (len(stages) > times)),
         ("states", f"at most {states:,} a stage"),
@@ -225,7 +227,7 @@ def _model_facts(study: Study) -> text.Facts:
             "outcomes",
             f"at most {outcomes:,} a node" + ", sampled" * any(s.is_sampled for s in stages),
         ),
-        ("discount", f"{definition.discount:g} a stage" if definition.discount < 1 else "none"),
+        ("discount", discount if discount == "none" else f"{discount} a stage"),
     ]
     if not definition.is_risk_neutral:
         facts.append(("risk measure", some(list({to_text(s.risk): 0 for s in stages}), 3)))

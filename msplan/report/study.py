@@ -150,7 +150,7 @@ def _usual_paths(policy: Policy) -> dict[str, Any]:
     }
     affordable = _NUMBERS // (sum(by_time.values()) + len(by_time) ** 2)
     if definition.graph.is_cyclic:
-        return {"paths": _LONG_PATHS if definition.discount > _SLOW_DISCOUNT else _PATHS}
+        return {"paths": _LONG_PATHS if definition.decay > _SLOW_DISCOUNT else _PATHS}
     if later and not any(stage.variables for stage in later):
         count = _FREE_PATHS
     elif isinstance(solves := policy.details.get("solves"), dict) and "kernel" in solves:

@@ -40,7 +40,7 @@ def _weights(result: Simulation) -> Floats:
 
 
 def _total_axis(study: Study) -> dict:
-    discounted = ", discounted" * (study.definition.discount < 1)
+    discounted = ", discounted" * bool(study.definition.discounts.min() < 1)
     title = f"Total {study.word} of a path{discounted}{in_currency(study.definition)}"
     return drawing.titled(title, showgrid=False)
 

@@ -23,9 +23,8 @@ Differences = Iterator[str]
 def model_difference(saved: ModelDefinition, now: ModelDefinition) -> str | None:
     """The first difference, as a clause, or None. Source lines, nodes' data, the calendar and
     units do not count."""
-    return next(
-        chain(_of_settings(saved, now), _of_graph(saved, now), _of_stages(saved, now)), None
-    )
+    steps = _of_settings, _of_graph, _of_discounts, _of_stages
+    return next(chain.from_iterable(step(saved, now) for step in steps), None)
 
 
 def _was(what: str, old: Any, new: Any) -> str:
@@ -47,8 +46,7 @@ def _of_settings(saved: ModelDefinition, now: ModelDefinition) -> Differences:
     if saved.sign != now.sign:
         senses = {1: "to minimise", -1: "to maximise"}
         yield _was("the objective", senses[saved.sign], senses[now.sign])
-    if _first(saved.discount, now.discount):
-        yield _was("the discount", saved.discount, now.discount)
+    yield from _of_risk(saved.first_stage_risk, now.first_stage_risk, "first stage's risk measure")
     bounds = [np.nan if m.bound is None else m.sign * m.bound for m in (saved, now)]
     if _first(*bounds):
         yield _was("the bound", *("not given" if np.isnan(x) else float(x) for x in bounds))
@@ -58,6 +56,8 @@ def _of_graph(saved: ModelDefinition, now: ModelDefinition) -> Differences:
     stages = [max(node.t for node in model.graph.nodes) + 1 for model in (saved, now)]
     if stages[0] != stages[1]:
         yield _was("the number of stages", *stages)
+    if saved.graph.hidden != now.graph.hidden:
+        yield _was("the regime", *("hidden" if m.graph.hidden else "seen" for m in (saved, now)))
     if len(saved.stages) != len(now.stages):
         yield _was("the number of nodes", len(saved.stages), len(now.stages))
     old, new = ([m.graph.root, *(node.children for node in m.graph.nodes)] for m in (saved, now))
@@ -74,10 +74,17 @@ def _of_graph(saved: ModelDefinition, now: ModelDefinition) -> Differences:
                 yield _was(f"the probability from {title} to {now.stages[child].title}", p, q)
 
 
+def _of_discounts(saved: ModelDefinition, now: ModelDefinition) -> Differences:
+    is_uniform = not (np.ptp(saved.discounts) or np.ptp(now.discounts))
+    for node in _first(saved.discounts, now.discounts):
+        what = "the discount" if is_uniform else f"the discount after {now.stages[node].title}"
+        yield _was(what, float(saved.discounts[node]), float(now.discounts[node]))
+
+
 def _of_stages(saved: ModelDefinition, now: ModelDefinition) -> Differences:
     for node in sorted(_telling_nodes(saved.stages, now.stages)):
         old, new = saved.stages[node], now.stages[node]
-        for step in (_of_names, _of_inputs, _of_outcomes, _of_risk, _of_rows, _of_expressions):
+        for step in (_of_names, _of_inputs, _of_outcomes, _of_measure, _of_rows, _of_expressions):
             for difference in step(old, new):
                 yield f"in {new.title}, {difference}"
 
@@ -168,11 +175,15 @@ def _of_outcomes(old: StageDefinition, new: StageDefinition) -> Differences:
             yield _was(what, before.probabilities[at], after.probabilities[at])
 
 
-def _of_risk(old: StageDefinition, new: StageDefinition) -> Differences:
-    before, after = risk.to_text(old.risk), risk.to_text(new.risk)
+def _of_measure(old: StageDefinition, new: StageDefinition) -> Differences:
+    return _of_risk(old.risk, new.risk, "risk measure")
+
+
+def _of_risk(old: risk.Measure, new: risk.Measure, what: str) -> Differences:
+    before, after = risk.to_text(old), risk.to_text(new)
     if before != after:
-        yield _was("the risk measure", before, after)
-    traces = trace(old.risk), trace(new.risk)
+        yield _was(f"the {what}", before, after)
+    traces = trace(old), trace(new)
     if None not in traces and _first(*traces):
         yield f"your risk measure {after.removeprefix('own:')} now gives other values"
 

@@ -69,6 +69,9 @@ def _load(folder: Path) -> tuple[Run, dict[str, store.Entry]]:
         if manifest["version"] == 1:
             model = migration.model_from_format_1(model, of_model)
             policy = migration.policy_from_format_1(policy, of_policy)
+        if manifest["version"] <= 2:
+            model = migration.model_from_format_2(model, of_model)
+            policy = migration.policy_from_format_2(policy)
         definition = decode_model(model, of_model)
         result = results.decode_result(manifest["result"], policy, of_policy, definition)
         settings, log = results.restored(manifest["settings"]), results.decode_log(files["log.csv"])

@@ -32,6 +32,7 @@ def encode_graph(graph: Graph, put: Put) -> dict[str, Any]:
         "probabilities": put(flat[1::2], float),
         "scales": None if graph.scales is None else put(graph.scales, float),
         "distance": graph.distance,
+        "hidden": graph.hidden,
     }
 
 
@@ -68,7 +69,8 @@ def decode_graph(content: dict[str, Any], arrays: Unpacker) -> Graph:
     data, names = _decode_data(content["data"], count, arrays), content["names"] or [None] * count
     require(len(data) == len(names) == count, "data and a name for each node")
     nodes = tuple(map(Node, times.tolist(), regimes.tolist(), data, arcs, names))
-    return Graph(nodes, root, scales=scales, distance=content["distance"])
+    hidden = bool(content["hidden"])
+    return Graph(nodes, root, scales=scales, distance=content["distance"], hidden=hidden)
 
 
 def _decode_data(content: Any, count: int, arrays: Unpacker) -> list[Any]:

@@ -1,7 +1,8 @@
-"""The content of a run of format 1, restated in format 2.
+"""The content of a run of an earlier format, restated in the next.
 
 Format 1 had a JSON object for each node, and an entry in a table for each distinct part. Such an
 entry is one of format 2 that stands for a single part, and its arrays stay where they are.
+Format 2 had one discount, and no hidden regimes, saddle cuts or risk in the first stage.
 """
 
 from typing import Any
@@ -38,3 +39,15 @@ def policy_from_format_1(content: dict[str, Any], arrays: Unpacker) -> dict[str,
         }
 
     return content | {"futures": list(map(restated, content["futures"]))}
+
+
+def model_from_format_2(content: dict[str, Any], arrays: Unpacker) -> dict[str, Any]:
+    return content | {
+        "discounts": arrays.add(np.full(len(content["titles"]), float(content["discount"])), float),
+        "first_stage_risk": {"measure": "expectation", "trace": None},
+        "graph": content["graph"] | {"hidden": False},
+    }
+
+
+def policy_from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    return content | {"futures": [future | {"saddle": None} for future in content["futures"]]}

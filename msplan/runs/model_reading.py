@@ -42,19 +42,21 @@ Fields = dict[str, list[Any]]
 def decode_model(content: dict[str, Any], arrays: Unpacker) -> ModelDefinition:
     graph = decode_graph(content["graph"], arrays)
     require(len(graph.nodes) == len(content["titles"]), "a stage for each node")
-    discount, floor = float(content["discount"]), content["cost_floor"]
-    require(0 < discount <= 1, "a discount between 0 and 1")
+    discounts = arrays.take(content["discounts"], float, (len(graph.nodes),))
+    require(((discounts > 0) & (discounts <= 1)).all(), "a discount between 0 and 1")
+    floor = content["cost_floor"]
     calendar = decode_calendar(content["calendar"], arrays)
     require(calendar is None or len(calendar) > graph.nodes[-1].t, "a date for each stage")
     return ModelDefinition(
         graph=graph,
         stages=_ModelReader(content["tables"], arrays).stages(content["titles"], content["stages"]),
-        discount=discount,
+        discounts=discounts,
         sign={"minimize": 1, "maximize": -1}[content["sense"]],
         bound=None if floor is None else float(floor),
         calendar=calendar,
         currency=None if content["currency"] is None else str(content["currency"]),
         unit_names={name: str(unit) for name, unit in content["units"].items()},
+        first_stage_risk=decode_measure(content["first_stage_risk"]),
     )
 
 

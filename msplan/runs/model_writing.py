@@ -30,7 +30,8 @@ def encode_model(model: ModelDefinition) -> tuple[dict[str, Any], bytes]:
     writer = _ModelWriter()
     content = {
         "sense": "minimize" if model.sign > 0 else "maximize",
-        "discount": model.discount,
+        "discounts": writer.arrays.put(model.discounts, float),
+        "first_stage_risk": encode_measure(model.first_stage_risk),
         "cost_floor": model.bound,
         "calendar": encode_calendar(model.calendar, writer.arrays),
         "currency": model.currency,

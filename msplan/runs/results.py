@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.method import Result
+from msplan.core.saddle import SaddleCostToGo
+from msplan.lowering.intervals import Range
 from msplan.model.definition import ModelDefinition
 from msplan.runs.arrays import Packer, Unpacker, require
 from msplan.runs.parts import distinct
@@ -67,7 +70,8 @@ def encode_policy(result: Result) -> tuple[dict[str, Any], bytes]:
     arrays = Packer()
     alike: dict[Hashable, dict[int, CostToGo]] = defaultdict(dict)
     for node, one in sorted(result.costs_to_go.items()):
-        alike[one.factor.shape, one.parts, one.bits.tobytes()][node] = one
+        concave = one.concave.tobytes() if isinstance(one, SaddleCostToGo) else None
+        alike[one.factor.shape, one.parts, one.bits.tobytes(), concave][node] = one
     content = {
         "decision": arrays.put_optional(result.decision, float),
         "futures": [_encode_costs_to_go(by_node, arrays) for by_node in alike.values()],
@@ -80,7 +84,14 @@ def _encode_costs_to_go(by_node: dict[int, CostToGo], arrays: Packer) -> dict[st
     """Functions of one shape, with their cuts one below another."""
     functions = list(dict.fromkeys(by_node.values()))
     first, pools = functions[0], [one.cuts for one in functions]
+    saddle = None
+    if saddles := [one for one in functions if isinstance(one, SaddleCostToGo)]:
+        saddle = {
+            "concave": arrays.put(saddles[0].concave, np.int64),
+            "limits": arrays.put([(*one.slopes, *one.domain) for one in saddles], float),
+        }
     return {
+        "saddle": saddle,
         "nodes": arrays.put(list(by_node), np.int32),
         "function": arrays.put(distinct(by_node.values())[1], np.int32),
         "curvature_factor": arrays.put_each(
@@ -127,23 +138,37 @@ def _decode_costs_to_go(content: dict[str, Any], arrays: Unpacker) -> dict[int, 
     states, parts = factors[0].shape[1], int(content["thetas"])
     spelled = (bits[:, 0] >= 0) & (bits[:, 0] < states) & (bits[:, 2] <= _MOST_BITS)
     require(parts > 0 and spelled.all() and (bits[:, 2] >= 0).all(), "cuts that fit their states")
-    width = states + int(bits[:, 2].sum()) + parts
-    arrays.spend(len(floors) * width)
+    functions = _empty_functions(content["saddle"], arrays, factors, floors, parts, bits)
+    width = functions[0].lifted + parts
     counts = arrays.take(content["cut_counts"], np.int64, floors.shape)
     require((counts >= 0).all(), "a count of cuts")
     ends = list(accumulate(counts.tolist(), initial=0))
     coefficients = arrays.take(content["cut_coefficients"], float, (ends[-1], width))
     heights = arrays.take(content["cut_heights"], float, (ends[-1],))
     has_feasibility_cuts = not coefficients[:, -parts:].any(axis=1).all()
-    functions = []
-    for factor, floor, (start, end) in zip(factors, floors.tolist(), pairwise(ends), strict=True):
-        functions.append(one := CostToGo(factor, floor, parts, bits))
+    for one, (start, end) in zip(functions, pairwise(ends), strict=True):
         # The pool alone is quicker, since it does not look for feasibility cuts.
         (one if has_feasibility_cuts else one.cuts).extend(
             coefficients[start:end], heights[start:end]
         )
     nodes = arrays.take(content["nodes"], np.int32, (None,)).tolist()
     return dict(zip(nodes, arrays.pick(functions, content["function"], len(nodes)), strict=True))
+
+
+def _empty_functions(
+    saddle: Any, arrays: Unpacker, factors: list[Floats], floors: Floats, parts: int, bits: Ints
+) -> list[CostToGo]:
+    states, pairs = factors[0].shape[1], zip(factors, floors.tolist(), strict=True)
+    arrays.spend(len(floors) * (states + int(bits[:, 2].sum()) + parts))
+    if saddle is None:
+        return [CostToGo(factor, floor, parts, bits) for factor, floor in pairs]
+    concave = arrays.take(saddle["concave"], np.int64, (None,))
+    limits = arrays.take(saddle["limits"], float, (len(floors), 4, len(concave)))
+    require(((concave >= 0) & (concave < states)).all(), "a state for each price or belief")
+    return [
+        SaddleCostToGo(*pair, concave=concave, slopes=Range(*own[:2]), domain=Range(*own[2:]))
+        for pair, own in zip(pairs, limits, strict=True)
+    ]
 
 
 def encode_log(log: Log) -> bytes:

@@ -19,7 +19,7 @@ from msplan.files import parse_json
 from msplan.validation import read_bytes
 from msplan.version import __version__
 
-FORMAT, VERSION = "msplan run", 2
+FORMAT, VERSION = "msplan run", 3
 MANIFEST = "run.json"
 MAX_PART_BYTES = 4 * 2**30
 _PART = r"(model|policy|log)-[0-9a-f]{16}\.(json|npz|csv)"

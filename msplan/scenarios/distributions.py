@@ -68,6 +68,18 @@ def draw(source: Any, rng: np.random.Generator, count: int, shape: tuple[int, ..
     return np.reshape(values, (count, *shape))
 
 
+def log_density(source: Any, values: Floats) -> Floats | None:
+    """Of each outcome, one a row; None if the source has no density."""
+    source = _unlabelled(source)
+    is_discrete = hasattr(source, "logpmf") and "Continuous" not in str(type(source).__mro__)
+    is_discrete = is_discrete and not hasattr(getattr(source, "dist", None), "_pdf")
+    method = getattr(source, "logpmf" if is_discrete else "logpdf", None)
+    if method is None:
+        return None
+    with np.errstate(all="ignore"):
+        return np.reshape(method(values), (len(values), -1)).sum(axis=1)
+
+
 def quantiles(source: Any, levels: Floats) -> Floats | None:
     """Outcomes for points of the unit cube, one a row; None if there is no such map."""
     if hasattr(source, "ppf"):

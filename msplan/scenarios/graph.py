@@ -38,6 +38,7 @@ class Graph:
     root: Arcs
     scales: Floats | None = field(default=None, kw_only=True)
     distance: float | None = field(default=None, kw_only=True)
+    hidden: bool = field(default=False, kw_only=True)
 
     @classmethod
     def linear(cls, stages: int) -> "Graph":
@@ -55,12 +56,20 @@ class Graph:
 
     @classmethod
     def markov(
-        cls, transitions: Iterable[Any], data: Any = None, *, back_to: int | None = None
+        cls,
+        transitions: Iterable[Any],
+        data: Any = None,
+        *,
+        back_to: int | None = None,
+        hidden: bool = False,
     ) -> "Graph":
         """A Markov chain, from one matrix a stage; the first is 1 x k, from the root.
 
         `data[t][regime]` becomes that stage's `data`. With `back_to`, the last matrix leads
         back to that stage in place of a new one, and the horizon is infinite.
+
+        With `hidden`, the planner never sees the regime, only the stages' randoms. Each stage then
+        gains a state `belief`: the probability of each regime, given all randoms seen so far.
         """
         matrices = _transition_matrices(transitions)
         widths = [matrix.shape[1] for matrix in matrices]
@@ -70,6 +79,11 @@ class Graph:
                 raise mistake(
                     f"the last matrix has {width} columns, so it cannot lead back to stage "
                     f"{back_to}: the stages have {widths} nodes."
+                )
+            if hidden and back_to and not np.array_equal(matrices[back_to], matrices[-1]):
+                raise mistake(
+                    f"in a hidden chain, both ways into stage {back_to} need the same matrix, but "
+                    f"matrix {back_to} is not the last one. Make them equal, or use back_to=0."
                 )
         check_node_count(sum(widths), "the Markov chain")
         starts = np.cumsum([0, *widths]).tolist()
@@ -85,7 +99,7 @@ class Graph:
             for t, values in enumerate(_data_by_stage(data, widths))
             for regime, value in enumerate(values)
         )
-        return cls(tuple(nodes), arcs[0][0])
+        return cls(tuple(nodes), arcs[0][0], hidden=bool(hidden))
 
     @classmethod
     def from_networkx(
@@ -95,7 +109,8 @@ class Graph:
 
         `root` is the first node, or a dict of first nodes and their probabilities. By default
         it is the one node that no arc enters. If that node is called "root" and has no data,
-        it is no stage: its arcs lead to the first stages.
+        it is no stage: its arcs lead to the first stages. On a cycle, a node's arcs may sum to
+        less than 1: that sum then discounts what follows, as it does in SDDP.jl.
         """
         from msplan.scenarios.networks import from_networkx
 
@@ -105,7 +120,10 @@ class Graph:
         """A `DiGraph` that `from_networkx` turns back into this graph."""
         from msplan.scenarios.networks import to_networkx
 
-        return to_networkx(self.nodes, self.root, scales=self.scales, distance=self.distance)
+        more = {"hidden": True} if self.hidden else {}
+        return to_networkx(
+            self.nodes, self.root, scales=self.scales, distance=self.distance, **more
+        )
 
     @cached_property
     def is_cyclic(self) -> bool:
@@ -163,11 +181,13 @@ class Graph:
                     "name": node.name,
                     "data": storage.encode(node.data),
                     "children": [list(arc) for arc in node.children],
+                    **({"survival": node.survival} if node.survival < 1 else {}),
                 }
                 for node in self.nodes
             ],
             "scales": None if self.scales is None else self.scales.tolist(),
             "distance": self.distance,
+            **({"hidden": True} if self.hidden else {}),
         }
 
     @classmethod
@@ -189,9 +209,12 @@ class Graph:
                 storage.decode(node["data"]),
                 arcs(node["children"], f"node {i}"),
                 node["name"],
+                float(node.get("survival", 1.0)),
             )
             for i, node in enumerate(content["nodes"])
         )
+        if not all(0 < node.survival <= 1 for node in nodes):
+            raise mistake("a node's survival must be above 0 and at most 1.")
         root = arcs(content["root"], "the root")
         if not root:
             raise mistake("the graph has no first stage.")
@@ -200,7 +223,8 @@ class Graph:
             scales = finite_array(scales, "the graph's scales")
             if scales.ndim != 2 or len(scales) <= max(n.t for n in nodes) or (scales <= 0).any():
                 raise mistake("the graph needs a row of positive scales for each stage.")
-        return cls(nodes, root, scales=scales, distance=content.get("distance"))
+        distance, hidden = content.get("distance"), bool(content.get("hidden"))
+        return cls(nodes, root, scales=scales, distance=distance, hidden=hidden)
 
     def save(self, path: str | Path) -> None:
         storage.save(path, "graph", self.to_dict())
@@ -211,7 +235,8 @@ class Graph:
 
     def __repr__(self) -> str:
         stages = max(node.t for node in self.nodes) + 1
-        return f"<Graph: {len(self.nodes)} nodes, {stages} stages{', cyclic' * self.is_cyclic}>"
+        kinds = ", cyclic" * self.is_cyclic + ", hidden" * self.hidden
+        return f"<Graph: {len(self.nodes)} nodes, {stages} stages{kinds}>"
 
 
 def _possible_moves(matrix: Floats, t: int) -> list[tuple[Ints, list[float]]]:

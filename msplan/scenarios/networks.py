@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any
 
 import networkx as nx
 
-from msplan.errors import mistake
+from msplan.errors import mistake, warn
 from msplan.scenarios.nodes import Arcs, Node, arcs_to
+from msplan.tolerances import PROBABILITY_SUM
 from msplan.validation import check_node_count
 
 _OUR_ATTRIBUTES = ("t", "regime", "name")
@@ -21,7 +23,8 @@ def to_networkx(nodes: tuple[Node, ...], root: Arcs, **attributes: Any) -> nx.Di
     for key, node in zip(keys, nodes, strict=True):
         network.add_node(key, t=node.t, regime=node.regime, data=node.data, name=node.name)
     for key, node in zip(keys, nodes, strict=True):
-        network.add_edges_from((key, keys[child], {"probability": p}) for child, p in node.children)
+        for child, probability in node.children:
+            network.add_edge(key, keys[child], probability=node.survival * probability)
     return network
 
 
@@ -44,10 +47,12 @@ def from_networkx(network: Any, root: Any) -> dict[str, Any]:
     for key in order:
         attributes, t = stages.nodes[key], depth[key]
         name = attributes.get("name", key)
+        survival = _survival(stages, key, arcs[key])
+        if survival < 1:
+            arcs[key] = {child: p / survival for child, p in arcs[key].items()}
         children = indexed(arcs[key], f"the arcs out of node {key!r}")
-        nodes.append(
-            Node(t, seen[t], _data(attributes), children, None if name is None else str(name))
-        )
+        name = None if name is None else str(name)
+        nodes.append(Node(t, seen[t], _data(attributes), children, name, survival))
         seen[t] += 1
     scales = network.graph.get("scales")
     return {
@@ -55,6 +60,7 @@ def from_networkx(network: Any, root: Any) -> dict[str, Any]:
         "root": indexed(first, "the first stages"),
         "scales": scales if scales is not None and len(scales) == len(seen) else None,
         "distance": network.graph.get("distance"),
+        "hidden": "root" in network.graph and bool(network.graph.get("hidden")),
     }
 
 
@@ -95,6 +101,22 @@ def _probabilities(network: nx.DiGraph, key: Hashable) -> dict[Hashable, float]:
     if len(given) == 1 or not any(network[key].values()):
         return dict.fromkeys(given, 1 / len(given))
     raise mistake(f"the arc {key!r} -> {unmarked[0]!r} needs an attribute named 'probability'.")
+
+
+def _survival(network: nx.DiGraph, key: Hashable, arcs: Mapping[Hashable, Any]) -> float:
+    """On a cycle, arcs may sum to less than 1. Anywhere else that is taken for a slip."""
+    if not all(isinstance(p, Real) for p in arcs.values()):
+        return 1.0
+    total = float(sum(arcs.values()))
+    is_short = 0 < total < 1 - PROBABILITY_SUM
+    if not is_short or not any(nx.has_path(network, child, key) for child in arcs):
+        return 1.0
+    if "root" not in network.graph:
+        warn(
+            f"The arcs out of node {key!r} sum to {total:.6g}, so with probability "
+            f"{1 - total:.6g} nothing follows it. That counts as a discount of {total:.6g}."
+        )
+    return total
 
 
 def _depths(

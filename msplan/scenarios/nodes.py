@@ -11,11 +11,14 @@ Arcs = tuple[tuple[int, float], ...]
 
 @dataclass(frozen=True)
 class Node:
+    """`survival` is the chance that anything follows. Given that, `children` sum to 1."""
+
     t: int
     regime: int
     data: Any
     children: Arcs
     name: str | None = None
+    survival: float = 1.0
 
 
 def arcs_to(children: Sequence[int], probabilities: Any, what: str) -> Arcs:

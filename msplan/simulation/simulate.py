@@ -150,7 +150,7 @@ def _is_open_ended(definition: ModelDefinition, plan: Plan) -> bool:
 def _horizon(definition: ModelDefinition, plan: Plan) -> int | None:
     if not _is_open_ended(definition, plan):
         return plan.stages
-    return min(math.ceil(math.log(_TAIL, definition.discount)), LONGEST_HORIZON)
+    return min(math.ceil(math.log(_TAIL, definition.decay)), LONGEST_HORIZON)
 
 
 def chunk_size(subject: Subject, plan: Plan) -> int:
@@ -247,8 +247,9 @@ class _Follower:
         self._solves = solves
         self._depths = depths
         self._adds_rest = adds_rest
-        stages = subject.trained.definition.stages
-        self._is_nested = exact and not any(is_absent(stage.risk) for stage in stages)
+        definition = subject.trained.definition
+        measures = [definition.first_stage_risk, *(stage.risk for stage in definition.stages)]
+        self._is_nested = exact and not any(map(is_absent, measures))
         self._baseline = None if subject.rule is None else Baseline(subject.rule, subject.trained)
         self._rule = subject.trained.decision_rule(solves) if subject.rule is None else None
 
@@ -261,6 +262,7 @@ class _Follower:
         else:
             rule, remedy = self._baseline.with_fresh_solvers(self._solves), _RULE_STUCK
         followed = _Followed([np.zeros(paths.count)], count=paths.count)
+        self._weights = np.ones(paths.count)  # Each path's discount so far.
         if paths.probabilities is not None:
             followed.probabilities.append(paths.probabilities)
         steps = (self._note(step, paths, followed) for step in rollout(rule, paths))
@@ -276,11 +278,12 @@ class _Follower:
 
     def _note(self, step: RolloutStep, paths: Paths, followed: _Followed) -> RolloutStep:
         definition, decisions = self._subject.trained.definition, step.decisions
-        stage, discount = definition.stages[step.node], definition.discount
+        stage, discount = definition.stages[step.node], definition.discounts[step.node]
         cost = decisions.cost[step.rows]
         if self._adds_rest and step.depth == len(paths.nodes) - 1:
             cost = cost + discount * decisions.cost_to_go[step.rows]
-        followed.costs[0][step.paths] += discount**step.depth * cost
+        followed.costs[0][step.paths] += self._weights[step.paths] * cost
+        self._weights[step.paths] *= discount
         if step.depth < self._depths:
             values = recorded_values(stage, definition.sign, decisions)
             t = self._subject.start + step.depth

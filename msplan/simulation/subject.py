@@ -8,7 +8,9 @@ import numpy as np
 
 from msplan.core.method import Result
 from msplan.errors import InputError
+from msplan.lowering.exogenous.beliefs import check_beliefs, moves_into
 from msplan.model.definition import ModelDefinition, StageDefinition
+from msplan.model.hidden import BELIEF
 from msplan.model.model import define
 from msplan.policy.inputs import read_state
 from msplan.policy.policy import Policy, trained
@@ -120,6 +122,8 @@ def _started(subject: Subject, start: int, state: Any, regime: int | str | None)
     root, stages = _arcs_into(old.definition, start, regime), list(old.definition.stages)
     for node, _ in root:
         stages[node] = _with_initial(old.definition, stages[node], state, is_first=start == 0)
+    if old.definition.graph.hidden and regime is None:
+        root = _believed(old.definition, root, stages[root[0][0]])
     graph = replace(old.definition.graph, root=root)
     definition = replace(old.definition, graph=graph, stages=tuple(stages))
     cuts = old.result.costs_to_go
@@ -154,6 +158,19 @@ def _arcs_into(definition: ModelDefinition, start: int, regime: int | str | None
             raise InputError(f"Stage {start} has the regimes {known[:20]}, not {brief(regime)}.")
     total = sum(chances.values())
     return tuple((node, chances[node] / total) for node in sorted(chances))
+
+
+def _believed(definition: ModelDefinition, root: Arcs, stage: StageDefinition) -> Arcs:
+    """The first hidden regime is drawn as the given belief has it."""
+    given = [block.initial for block in stage.incoming if block.name == BELIEF]
+    if not given or given[0] is None or not given[0].any():
+        return root
+    check_beliefs(given[0][None])
+    nodes = definition.graph.nodes
+    prior = given[0] @ moves_into(definition, nodes[root[0][0]].t)[:-1]
+    arcs = [(node, prior[nodes[node].regime]) for node, _ in root]
+    total = sum(chance for _, chance in arcs)
+    return tuple((node, float(chance / total)) for node, chance in arcs if chance) or root
 
 
 def _with_initial(

@@ -129,7 +129,7 @@ def value_of_chain(definition):
     arcs = np.zeros((len(definition.stages),) * 2)
     for number, node in enumerate(definition.graph.nodes):
         for child, probability in node.children:
-            arcs[number, child] = definition.discount * probability
+            arcs[number, child] = definition.discounts[number] * probability
     costs = [stage.cost[0, 0] for stage in definition.stages]
     values = np.linalg.solve(np.eye(len(arcs)) - arcs, costs)
     return sum(probability * values[node] for node, probability in definition.graph.root)
@@ -154,13 +154,11 @@ def test_any_pattern_of_discounts_keeps_its_value(tmp_path, seed, size):
 
 def test_a_cycle_that_discounts_once_a_year_stays_a_plain_cycle(tmp_path):
     arcs = np.eye(3, k=1) + 0.5 * np.eye(3, k=-2)
-    with pytest.warns(ms.ModelWarning, match="restated as 0.793701 a stage"):
-        model = read(tmp_path, chain([1, 0, 0], arcs, [1, 2, 3]))
-    assert len(model.stages) == 3
+    model = read(tmp_path, chain([1, 0, 0], arcs, [1, 2, 3]))
+    assert [stage.discount for stage in model.stages] == [1, 1, 0.5]
     assert ms.train(model, "sddp", iterations=40).bound == pytest.approx(12)
 
 
-@pytest.mark.filterwarnings("ignore::msplan.ModelWarning")
 @pytest.mark.parametrize("again", [0, 0.5])
 def test_stages_that_discount_unlike_train_to_their_value(tmp_path, again):
     """A certain first round, a sale with probability 0.8, and then perhaps a new round."""

@@ -35,7 +35,7 @@ MISTAKES = {
     "nothing can meet": lambda s, x, later: s.constrain(x >= np.inf),
     "not a risk measure": lambda s, x, later: setattr(s, "risk", "cvar"),
     "tail must be": lambda s, x, later: ms.risk.CVaR(tail=5),
-    "discount below 1": lambda s, x, later: ms.Model(ms.Graph.cyclic(2)),
+    "discount below 1": lambda s, x, later: ms.check(ms.Model(ms.Graph.cyclic(2))),
     "sampl": lambda s, x, later: [s.random(f"r{i}", range(1000)) for i in range(4)],
 }
 

@@ -235,8 +235,8 @@ def test_truncated_edited_and_missing_files_are_named(run, tmp_path, pattern):
 def test_a_newer_format_asks_for_an_upgrade(run, tmp_path):
     save_run(run, tmp_path)
     manifest = tmp_path / "run.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
-    with pytest.raises(ms.InputError, match=r"version 3.*Upgrade"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
+    with pytest.raises(ms.InputError, match=r"version 99.*Upgrade"):
         load_run(tmp_path)
 
 

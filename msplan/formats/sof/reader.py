@@ -4,12 +4,9 @@ from collections.abc import Hashable
 from pathlib import Path
 
 import networkx as nx
-import numpy as np
 
 from msplan.errors import warn
-from msplan.files import distinct
 from msplan.formats.building import normalised
-from msplan.formats.sof.discounting import Discounted, discounted
 from msplan.formats.sof.document import JsonValue
 from msplan.formats.sof.subproblem import SubproblemReader
 from msplan.model.model import Model
@@ -35,23 +32,26 @@ def read_sof(path: Path, bound: float | None) -> Model:
         document["nodes"].members(),
     )
     check_node_count(len(nodes), "the graph")
-    names, flow = _arcs(root, nodes)
-    model = Model(_graph(names, flow), discount=flow.discount, bound=bound)
+    graph, discounts, weight = _graph(root, nodes)
+    shared = set(discounts.values())
+    model = Model(graph, discount=min(shared) if len(shared) == 1 else 1.0, bound=bound)
     initial = {name: _initial(value) for name, value in root["state_variables"].members().items()}
-    weights, listed = dict(zip(names, flow.weights.tolist(), strict=True)), document["subproblems"]
+    listed = document["subproblems"]
     subproblems: dict[str, SubproblemReader] = {}
     for stage in model.stages:
-        if stage.name in weights:
-            node = nodes[stage.name].only("subproblem", "realizations", "successors")
-            key = node["subproblem"].text()
-            if key not in subproblems:
-                subproblems[key] = SubproblemReader(listed[key], initial)
-            subproblems[key].write(stage, subproblems[key].outcomes(node), weights[stage.name])
+        name = str(stage.name)
+        node = nodes[name].only("subproblem", "realizations", "successors")
+        key = node["subproblem"].text()
+        if key not in subproblems:
+            subproblems[key] = SubproblemReader(listed[key], initial)
+        subproblems[key].write(stage, subproblems[key].outcomes(node), weight)
+        if len(shared) > 1:
+            stage.discount = discounts.get(name)
     senses = {subproblem.sense for subproblem in subproblems.values()}
     if {"min", "max"} <= senses:
         raise listed.error("some minimise and others maximise. A model has one sense.")
-    if bound is not None and not np.allclose(flow.future_weights, 1, rtol=1e-9):
-        model.bound = float((max if "max" in senses else min)(bound * flow.future_weights))
+    if bound is not None:
+        model.bound = weight * bound
     return model
 
 
@@ -83,46 +83,35 @@ def _successors(owner: JsonValue, nodes: dict[str, JsonValue]) -> dict[str, floa
     return {name: probability for name, probability in arcs.items() if probability}
 
 
-def _arcs(root: JsonValue, nodes: dict[str, JsonValue]) -> tuple[list[str], Discounted]:
-    """The nodes that a path can reach, and the arcs among them."""
-    first = _successors(root, nodes)
-    if sum(first.values()) < PROBABILITY_SUM:
+def _graph(root: JsonValue, nodes: dict[str, JsonValue]) -> tuple[Graph, dict[str, float], float]:
+    """The nodes that a path can reach. Arcs that sum to less than 1 are a discount, so this also
+    gives that of each node with successors, and the root's."""
+    first, weight = _split(_successors(root, nodes))
+    if not first:
         raise root.error("it has no successors.")
-    network = nx.DiGraph()
+    network, discounts = nx.DiGraph(), {}
     network.add_nodes_from(nodes)
     for name, node in nodes.items():
-        network.add_weighted_edges_from((name, *arc) for arc in _successors(node, nodes).items())
+        arcs, discounts[name] = _split(_successors(node, nodes))
+        network.add_weighted_edges_from(((name, *arc) for arc in arcs.items()), "probability")
     reached = {name for layer in nx.bfs_layers(network, list(first)) for name in layer}
     if unreached := [name for name in nodes if name not in reached]:
         warn(f"{nodes[unreached[0]].place}: no path leads here. All such nodes are left out.")
         network.remove_nodes_from(unreached)
-    names = list(network)
-    flow = discounted(
-        np.array([first.get(name, 0.0) for name in names]),
-        nx.to_scipy_sparse_array(network, dtype=float),
-        is_cyclic=not nx.is_directed_acyclic_graph(network),
-    )
-    if flow is None:
+    fading = [name for name in network if discounts[name] < 1]
+    if sum(map(len, nx.bfs_layers(network.reverse(copy=False), fading))) < len(network):
         raise root.error(
             "a cycle that follows never ends. To discount it, let the probabilities of some "
             "node's successors sum to less than 1."
         )
-    if (flow.weights != 1).any():
-        warn(
-            f"{root.place}: the discounting differs from node to node. It is restated as "
-            f"{flow.discount:.6g} a stage, with each node's objective rescaled to match. Total "
-            "values and decisions are the same; a stage's own cost and duals are scaled."
-        )
-    return names, flow
+    if weight < 1:
+        warn(f"{root.place}: its successors sum to {weight:.6g}, which scales every objective.")
+    acting = {name: discounts[name] for name in network if discounts[name]}
+    return Graph.from_networkx(network, first), acting, weight
 
 
-def _graph(names: list[str], flow: Discounted) -> Graph:
-    network, end = nx.DiGraph(), distinct([*names, "end"])[-1]
-    network.add_nodes_from(names)
-    arcs = flow.arcs.tocoo()
-    for source, target, probability in zip(arcs.row, arcs.col, arcs.data, strict=True):
-        network.add_edge(names[source], names[target], probability=probability)
-    for source in np.flatnonzero(flow.ending):
-        network.add_edge(names[source], end, probability=flow.ending[source])
-    first: dict[Hashable, float] = {names[at]: flow.root[at] for at in np.flatnonzero(flow.root)}
-    return Graph.from_networkx(network, first)
+def _split(arcs: dict[str, float]) -> tuple[dict[Hashable, float], float]:
+    """Arcs that sum to 1, and what the given ones sum to."""
+    total = sum(arcs.values())
+    discount = 1.0 if total > 1 - PROBABILITY_SUM else float(f"{total:.15g}")
+    return {name: probability / total for name, probability in arcs.items()}, discount

@@ -32,7 +32,9 @@ def write_sof(model: LoweredModel, path: Path) -> None:
     for node, stage in model.stages.items():
         writer = _SubproblemWriter(model, stage, states)
         key = subproblems.setdefault(_text(writer.content()), f"subproblem_{names[node]}")
-        arcs = {names[child]: definition.discount * p for child, p in model.children(node)}
+        arcs = {
+            names[child]: float(definition.discounts[node]) * p for child, p in model.children(node)
+        }
         parts = {"subproblem": key, "realizations": writer.realizations(), "successors": arcs}
         nodes[names[node]] = {name: part for name, part in parts.items() if part}
     head = {

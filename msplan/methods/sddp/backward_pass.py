@@ -102,4 +102,4 @@ def _calculate_bound(worker: SddpWorker) -> Bound:
     if not all_optimal(solutions):
         answer_failures(worker, root, initial, solutions)  # At the root, that raises.
     bounds = joined([one.bound for one in solutions.values()])
-    return Bound(float(root.probabilities @ bounds), decision)
+    return Bound(root.weigh(bounds)[1], decision)

@@ -104,7 +104,7 @@ class Curvatures:
         if self._kind == "matrix" and child in self._groups:
             cost_to_go = CostToGo(self.factors[self._groups[child].name], -np.inf)
             program, _ = cost_to_go.attach(
-                program, model.outgoing_columns(child), model.definition.discount
+                program, model.outgoing_columns(child), model.definition.discounts[child]
             )
         is_matrix, norm = self._kind == "matrix", self._users_norm(model.incoming_units(child))
         for matrix, alike in curvatures(program, stage.table, through_equalities=is_matrix):

@@ -7,6 +7,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup
+from msplan.core.saddle import SaddleCostToGo
 from msplan.core.sample_paths import by_node
 from msplan.solvers.interface import Solutions
 
@@ -101,7 +102,9 @@ def make_cuts(
 
     A cut is left out if it gains no more at u than `least_gain`, as a share of its value.
     """
-    weights, value = group.weigh(tangents.values)
+    weights, value = group.at(state).weigh(tangents.values)
+    if isinstance(cost_to_go, SaddleCostToGo):
+        cost_to_go.place_cut(state, tangents.slopes)
     point = cost_to_go.lift(state)
     thetas, quadratic, gradient = cost_to_go.thetas(point), 0.0, None
     if len(cost_to_go.factor):
@@ -118,7 +121,7 @@ def make_cuts(
 
     before = float(thetas[0]) + quadratic
     if cost_to_go.parts == 1:
-        if value - before <= least_gain * (1 + abs(value)):
+        if value == -np.inf or value - before <= least_gain * (1 + abs(value)):
             return Refinement([], before, value)
         return Refinement([cut(0, value, weights @ tangents.slopes)], before, value)
 

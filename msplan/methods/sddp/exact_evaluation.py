@@ -29,7 +29,7 @@ def solves_an_iteration(model: LoweredModel, overhead: float = 0.0) -> float:
         by_time.setdefault(model.graph.nodes[node].t, []).append(1 + branches)
     first = sum(outcomes[node] for node, _ in model.graph.root)
     solves = sum(overhead + sum(counts) / len(counts) for counts in by_time.values())
-    cycles = 1 + 1 / (1 - model.definition.discount) / len(by_time) if model.graph.is_cyclic else 1
+    cycles = 1 + model.definition.discounted_stages / len(by_time) if model.graph.is_cyclic else 1
     return first + solves * cycles
 
 

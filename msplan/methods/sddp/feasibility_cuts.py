@@ -5,7 +5,7 @@ import numpy as np
 from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import row_sizes
 from msplan.core.failures import Failure
-from msplan.core.node_groups import NodeGroup
+from msplan.core.node_groups import HiddenGroup, NodeGroup
 from msplan.errors import Error, ModelError
 from msplan.lowering.model import ROOT
 from msplan.methods.sddp.cuts import Cut
@@ -19,6 +19,11 @@ _NO_CUT = (
     "The model may well be feasible, but this state lies between feasible ones, so no cut can keep "
     "the earlier stages away from it. Make the states integer and bounded, add a penalised slack, "
     "or use the method extensive."
+)
+_BY_BELIEF = (
+    "Some hidden regimes rule this stage's outcomes out, so which states are feasible depends on "
+    "the belief, and feasibility cuts cannot follow that. Add a penalised slack, or give every "
+    "outcome some probability in every regime."
 )
 
 
@@ -46,6 +51,8 @@ def _cut_off(
         worker.dead_end = failure
     if group.name == ROOT or not len(incoming):
         raise infeasible_model(worker, failure)
+    if isinstance(group, HiddenGroup) and not group.is_uniform:
+        raise ModelError(str(failure.error(_BY_BELIEF)))
     distance = subproblem.nearest_feasible(incoming[None], outcomes)
     if distance.status.any():
         hopeless = outcomes[np.flatnonzero(distance.status)[0]]

@@ -15,8 +15,6 @@ from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.methods.sddp.worker import SddpWorker, all_optimal
 from msplan.solvers.interface import Solutions
 
-_FIRST_ROW = np.zeros(1, np.int64)
-
 
 def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = None) -> Trajectory:
     """From the initial state or from `start`, until the horizon ends or a stage has no optimum."""
@@ -29,13 +27,14 @@ def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = Non
         worker.restart_random_numbers()
 
     setup, trajectory = worker.setup, Trajectory()
-    graph, discount = setup.model.graph, setup.model.definition.discount
+    graph, discounts = setup.model.graph, setup.model.definition.discounts
     node, state = start or (ROOT, setup.model.initial)
     first_cycle = graph.nodes[-1].t + 1 if graph.is_cyclic else np.inf
     branching = Branching(setup.model, worker.rng, worker.iteration + worker.number)
     weight = 1.0
     while (group := setup.groups.get(node)) is not None:
         if node != ROOT:
+            discount = float(discounts[node])
             trajectory.nodes.append(node)
             trajectory.states.append(state)
             trajectory.weights.append(weight * discount)
@@ -47,6 +46,7 @@ def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = Non
             for safeguard in setup.safeguards:
                 safeguard.after_forward_step(worker, trajectory)
 
+        group = group.at(state)
         drawn = branching._draw(sampling, group, partial(_branch_costs, worker, group, state))
         if drawn is None:
             break
@@ -63,7 +63,7 @@ def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = Non
 
         state = solution.primal[0][subproblem.outgoing]
         later = float(subproblem.cost_to_go_value(solution.primal[0], state))
-        trajectory.cost += weight * (float(solution.objective[0]) - discount * later)
+        trajectory.cost += weight * (float(solution.objective[0]) - subproblem.discount * later)
     trajectory.is_fair = branching._is_fair
     return trajectory
 
@@ -83,4 +83,4 @@ def _solve_unlisted(
         outcomes = with_observed(
             stage, incoming * model.incoming_units(drawn.node), outcomes, observed
         )
-    return subproblem.solve(incoming, _FIRST_ROW, subproblem.stage.checked_table(outcomes))
+    return subproblem.solve_unlisted(incoming, outcomes)

@@ -72,8 +72,9 @@ def sample_gaps(
         gaps += np.bincount(population.replicates, history[-1][1], replicates)
         if np.isinf(gaps).any():
             break
-        # On an endless horizon the population dwindles with the discount.
-        wanted = size * model.definition.discount ** max(len(history) - first_cycle, 0)
+        wanted: float = size
+        if model.graph.is_cyclic:  # The population dwindles with the discount.
+            wanted *= model.definition.decay ** max(len(history) - first_cycle, 0)
         population = _resampled(candidates, importance, wanted, replicates, rng)
     return gaps, _shortfalls(worker, history, replicates * size // 4)
 
@@ -93,14 +94,16 @@ def _expand(worker: SddpWorker, population: Population) -> tuple[Floats, Populat
             residuals[at] = np.where(np.isinf(costs).any(axis=1), np.inf, 0.0)
             continue
         if group.is_neutral:
-            chances, risks = group.probabilities[None], costs @ group.probabilities
+            chances = group.chances(population.states[at])
+            risks = np.vecdot(costs, chances)
         else:
             chances, risks = map(np.array, zip(*map(group.weigh, costs), strict=True))
             chances = (1 - _DEFENCE) * chances + _DEFENCE * group.probabilities
         residuals[at] = risks - population.values[at]
         names = np.array([_name(setup.groups.get(child)) for child in group.children])
         names = names[np.cumsum(group.branch_outcomes == 0) - 1]
-        weights = setup.model.definition.discount * population.weights[at, None] * chances
+        weights = population.weights[at, None] * chances
+        weights *= setup.model.definition.discounts[group.branch_children]
         rows, branches = np.nonzero((weights > 0) & (names >= 0))
         parts.append(
             Population(

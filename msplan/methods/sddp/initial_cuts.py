@@ -12,10 +12,12 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup, children_first
+from msplan.core.saddle import SaddleCostToGo
 from msplan.lowering.model import ROOT
 from msplan.methods.sddp.backward_pass import solve_trial
 from msplan.methods.sddp.cuts import tangents_of
 from msplan.methods.sddp.feasibility_cuts import infeasible_model
+from msplan.methods.sddp.saddle_cuts import corners
 from msplan.methods.sddp.worker import ByChild, SddpWorker, Setup
 from msplan.solvers.interface import Status
 
@@ -31,8 +33,13 @@ def with_initial_cuts(setup: Setup, curvatures: Updates) -> dict[int, CostToGo]:
     worker = SddpWorker(setup, 0)
     states = _FeasibleStates(worker)
     for group, factor in chain([first], updates):
-        state, solutions = worker.guarded(states.solve_children, group)
         old = worker.costs_to_go[group.name]
+        if isinstance(old, SaddleCostToGo):
+            for corner in corners(setup.model, group, old):
+                state, solutions = worker.guarded(states.solve_children, group, corner)
+                worker.cut(group, state, tangents_of(group, old, solutions))
+            continue
+        state, solutions = worker.guarded(states.solve_children, group)
         new = CostToGo(factor, -np.inf, old.parts, old.bits)
         new.extend(old.cuts.coefficients[old.feasibility], old.cuts.intercepts[old.feasibility])
         worker.replace_cost_to_go(group, new)
@@ -78,10 +85,15 @@ class _FeasibleStates:
             raise infeasible_model(worker, subproblem.failure(solution.status[0], 0, incoming))
         return solution.primal[0, subproblem.outgoing]
 
-    def solve_children(self, worker: SddpWorker, group: NodeGroup) -> tuple[Floats, ByChild]:
-        """At a state where all are feasible, found by adding feasibility cuts."""
-        node = group.name
+    def solve_children(
+        self, worker: SddpWorker, group: NodeGroup, corner: Floats | None = None
+    ) -> tuple[Floats, ByChild]:
+        """At a state where all are feasible, found by adding feasibility cuts. `corner` has its
+        prices or beliefs."""
+        node, process = group.name, worker.setup.model.stages[group.name].process
         for _ in range(_MOST_TRIES):
+            if process is not None and corner is not None:
+                self._outgoing[node][process.passed] = corner
             state, solutions = solve_trial(worker, group, self._outgoing[node])
             if solutions is not None:
                 return state, solutions

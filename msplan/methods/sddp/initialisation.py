@@ -16,6 +16,7 @@ from msplan.methods.sddp.initial_cuts import with_initial_cuts
 from msplan.methods.sddp.lagrangian import WholeStates
 from msplan.methods.sddp.lower_bounds import lower_bounds
 from msplan.methods.sddp.options import CutOptions, DascOptions, SddpOptions
+from msplan.methods.sddp.saddle_cuts import saddle_costs_to_go
 from msplan.methods.sddp.safeguards import default_safeguards
 from msplan.methods.sddp.sampling import InSample, RiskAdjusted
 from msplan.methods.sddp.worker import Setup
@@ -61,6 +62,8 @@ def set_up(job: Job, options: CutOptions) -> Setup:
             list(updates)  # Finds out again whether the modulus is proven.
     else:
         constant = _constant_costs_to_go(setup, bounds, multi_cut, rests_on_users_bound)
+        if model.has_processes:
+            constant = saddle_costs_to_go(model, groups, bounds)
         costs_to_go = with_initial_cuts(replace(setup, costs_to_go=constant), updates)
 
     assumptions = []
@@ -95,7 +98,7 @@ def _workload(job: Job) -> int:
 
 def _wants_multi_cut(setup: Setup, options: CutOptions) -> bool:
     """With two stages the larger first stage is solved only once an iteration, so it pays."""
-    if options.multi_cut is not None or options.textbook:
+    if options.multi_cut is not None or options.textbook or setup.model.has_processes:
         return bool(options.multi_cut)
     model, every = setup.model, distinct(setup.groups)
     if not isinstance(options, SddpOptions) or len(every) != 1 or model.graph.is_cyclic:

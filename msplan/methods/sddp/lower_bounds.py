@@ -5,6 +5,7 @@ import numpy as np
 from msplan.core.node_groups import NodeGroup, children_first
 from msplan.deadline import watched
 from msplan.errors import InputError
+from msplan.lowering.exogenous.price_stages import PriceProcess
 from msplan.lowering.intervals import Range, range_of, ranges
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.variants import relaxed, with_free_state
@@ -33,7 +34,7 @@ def lower_bounds(
     own = {child: own[child] for child in children}
     start = 0.0
     if model.graph.is_cyclic:
-        start = min(*own.values(), 0.0) / (1 - definition.discount)
+        start = min(*own.values(), 0.0) * definition.discounted_stages
         if start == -np.inf:
             if definition.bound is None:
                 raise _needs_bound(model, min(own, key=own.__getitem__))
@@ -41,7 +42,8 @@ def lower_bounds(
     found = {group.name: start for group in ordered}
     for group in ordered:
         found[group.name] = min(
-            own[child] + definition.discount * (found[groups[child].name] if child in groups else 0)
+            own[child]
+            + definition.discounts[child] * (found[groups[child].name] if child in groups else 0)
             for child in group.children
         )
     return found, False
@@ -68,7 +70,7 @@ def _least_by_intervals(model: LoweredModel) -> dict[int, float]:
 def _least_by_solving(model: LoweredModel, node: int) -> float:
     stage = model.stages[node]
     is_worthwhile = stage.program.nonlinear is None and len(stage.table) <= _MOST_OUTCOMES
-    if not (is_worthwhile or model.graph.is_cyclic):
+    if isinstance(stage.process, PriceProcess) or not (is_worthwhile or model.graph.is_cyclic):
         return -np.inf
     free = with_free_state(relaxed(stage.program), model.incoming_ranges[node])
     solver, least, count = StageSolver(free, stage.table), np.inf, len(stage.table)

@@ -8,8 +8,10 @@ import numpy as np
 from msplan.core.method import CHANGEABLE, NOT_SAVED
 from msplan.core.node_groups import distinct, node_groups
 from msplan.errors import InputError, warn
+from msplan.lowering.exogenous import obstacle, with_processes
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.penalty import penalised
+from msplan.methods.sddp.saddle_cuts import kind_of_states, saddle_refusal
 from msplan.methods.sddp.sampling import Scheme
 from msplan.methods.sddp.stopping_rules import BoundStalling, Rule
 from msplan.model.definition import ModelDefinition
@@ -88,6 +90,11 @@ class DascOptions(CutOptions):
 
 
 def sddp_refusal(model: LoweredModel, options: CutOptions) -> str | None:
+    model = with_processes(model)
+    if model.has_processes and (reason := saddle_refusal(model, multi_cut=bool(options.multi_cut))):
+        return reason
+    if not options.assume_convex and (reason := obstacle(model)):
+        return reason
     for doubt in filter(None, model.doubts.values()):
         if doubt.is_certain:
             return f"its cuts need convex stages, and {doubt.reason} ({doubt.line})"
@@ -104,6 +111,8 @@ def sddp_refusal(model: LoweredModel, options: CutOptions) -> str | None:
 
 
 def dasc_refusal(model: LoweredModel, options: DascOptions) -> str | None:
+    if with_processes(model).has_processes:
+        return f"quadratic cuts are not supported together with {kind_of_states(model)}"
     first = {node for node, _ in model.graph.root} if not model.graph.is_cyclic else set()
     if any(stage.program.is_integer for n, stage in model.stages.items() if n not in first):
         return "quadratic cuts are not valid below stages with integer variables"

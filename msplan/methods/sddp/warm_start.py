@@ -132,7 +132,7 @@ def _first_trials(setup: Setup, warm: WarmStart, visited: dict[int, Floats]) -> 
     stages = graph.nodes[-1].t + 1
     tolerance = _ALLOWED_LOSS * warm.residual / stages
     if graph.is_cyclic:
-        tolerance = _ALLOWED_LOSS * warm.residual * (1 - setup.model.definition.discount)
+        tolerance = _ALLOWED_LOSS * warm.residual * (1 - setup.model.definition.decay)
     programs = [stage.program for stage in setup.model.stages.values()]
     is_defined_everywhere = not any(p.is_integer or p.nonlinear is not None for p in programs)
     rng = generator(setup.seed, Stream.WARM_START)
@@ -159,9 +159,8 @@ def _first_trials(setup: Setup, warm: WarmStart, visited: dict[int, Floats]) -> 
             by_stage.append(own)
     # One sweep carries values only once round a cycle, so ever fuller ones lead up to the last.
     shares, most = [1.0], max(map(len, by_stage), default=0)
-    ratio = min(setup.model.definition.discount**stages, _SLOWEST_GROWTH)
     while graph.is_cyclic and shares[0] * most > 1:
-        shares.insert(0, shares[0] * ratio)
+        shares.insert(0, shares[0] * min(setup.model.definition.decay**stages, _SLOWEST_GROWTH))
     return [x for share in shares for own in by_stage for x in own[: 1 + int(share * len(own))]]
 
 

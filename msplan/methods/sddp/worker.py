@@ -13,6 +13,7 @@ from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.failures import Failure
 from msplan.core.node_groups import NodeGroup
+from msplan.core.process_subproblem import subproblem_for
 from msplan.core.subproblem import Subproblem
 from msplan.deadline import watched
 from msplan.lowering.model import LoweredModel
@@ -142,11 +143,11 @@ class SddpWorker:
 
     def _subproblem(self, node: int) -> Subproblem:
         model, group = self.setup.model, self.setup.groups.get(node)
-        return Subproblem(
+        return subproblem_for(
             model.stages[node],
             model.outgoing_columns(node),
             self.costs_to_go[group.name] if group else None,
-            model.definition.discount,
+            float(model.definition.discounts[node]),
             tally=self._tally,
             **self.setup.solver_settings,
         )
@@ -157,6 +158,7 @@ class SddpWorker:
         setup, settings = self.setup, self.setup.solver_settings
         is_worthwhile = settings["solver"] == "auto" and settings["workload"] >= KERNEL_WORKLOAD
         programs = (subproblem.program for subproblem in self.subproblems.values())
+        is_worthwhile = is_worthwhile and not setup.model.has_processes
         if not is_worthwhile or all(p.is_integer or p.nonlinear is not None for p in programs):
             return None
         return CompiledPasses(

@@ -85,7 +85,8 @@ class CompiledPasses:
         self._solver_rows = np.zeros((2 * nodes, t.SOLVER_WIDTH), np.int64)
         self._solver_rows[::2, t.OUTCOMES] = self._outcomes
         self._solves, self._efforts = np.zeros(2 * nodes, np.int64), np.zeros(2 * nodes)
-        self._reals = np.array([model.definition.discount, least_gain, 0.0, 0.0])
+        self._reals = np.array([least_gain, 0.0, 0.0])
+        m.discounts = self._keep(np.ascontiguousarray(model.definition.discounts))
         self._cuts = np.empty(cuts, np.int64), np.empty(cuts * (self._width + 1)), np.empty(cuts)
         m.group_of, m.groups, m.group_reals, m.layers, m.solvers, m.solves, m.reals = map(
             address_of,

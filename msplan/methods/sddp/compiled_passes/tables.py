@@ -37,7 +37,8 @@ class PassMemory(ctypes.Structure):
     solvers: Indices
     solves: Indices  # For each solver.
     outcomes: Indices  # 0, 1, 2, ...
-    reals: Reals  # The discount, the least gain, the path's cost, and its weight so far.
+    discounts: Reals  # For each node.
+    reals: Reals  # The least gain, the path's cost, and its weight so far.
 
     # The trajectory. Trial 0 is the root's.
     nodes: Indices
@@ -73,4 +74,4 @@ class PassMemory(ctypes.Structure):
     cut_room: int
 
 
-DISCOUNT, LEAST_GAIN, COST, WEIGHT = range(4)
+LEAST_GAIN, COST, WEIGHT = range(3)

@@ -106,7 +106,7 @@ class Oracle:
         self.solves += count
         if (status != Status.OPTIMAL).any():
             return self._rejection(outgoing, sample, status)
-        discount = self._model.definition.discount
+        discount = self._model.definition.discounts[self._model.graph.root[0][0]]
         return Recourse(sample, discount * values, discount * gradients)
 
     def report(self, failure: Failure) -> Error:

@@ -158,7 +158,7 @@ class BlockForm:
         self.nodes = [NodeScenarios(model.stages[first], 1.0, 0, np.empty(0, np.int64), initial)]
         self.outgoing = model.outgoing_columns(first) - len(initial)
         for child, probability in model.children(first):
-            if weight := model.definition.discount * probability:
+            if weight := float(model.definition.discounts[first]) * probability:
                 used = sum(node.own.size for node in self.nodes)
                 read = self.outgoing[model.links[first].picks[child]]
                 self.nodes.append(

@@ -96,9 +96,11 @@ class DesignProblem:
             probabilities.append(chance * second.probabilities)
         if not any(model.definition.stages[c].cost.nnz for c, _ in model.children(first.node)):
             later = []
-        self.outcomes, discount = sum(map(len, probabilities)), model.definition.discount
+        self.outcomes = sum(map(len, probabilities))
+        discount = float(model.definition.discounts[first.node])
+        risk = model.definition.risk_after(first.node) if later else stage.risk
         self.cost = DesignCost(
-            own.rows(stage.cost), later, np.concatenate(probabilities), discount, stage.risk
+            own.rows(stage.cost), later, np.concatenate(probabilities), discount, risk
         )
 
     def _inputs(

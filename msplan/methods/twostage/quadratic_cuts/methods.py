@@ -111,7 +111,9 @@ def _curvature_root(model: LoweredModel, first: FirstStage, kind: Kind) -> spars
     curvatures = Curvatures(model, node_groups(model), kind, multi_cut=False)
     for _ in curvatures.updates():
         deadline.check()
-    return sparse.csr_array(curvatures.factors[first.node] * model.definition.discount**0.5)
+    return sparse.csr_array(
+        curvatures.factors[first.node] * model.definition.discounts[first.node] ** 0.5
+    )
 
 
 def _mean_recourse(oracle: Oracle) -> Callable[[Floats], tuple[float, Floats]]:

@@ -60,12 +60,12 @@ def _forward_step(m: PassMemory) -> int:
         for k in range(group[t.STATES]):
             state[k] = primal[indices_at(solver[t.OUTGOING])[k]]
             cost -= reals_at(solver[t.TIE_COSTS])[k] * state[k]
-        cost -= m.reals[t.DISCOUNT] * (primal[solver[t.THETA]] + quadratic(m, group, state))
+        cost -= m.discounts[child] * (primal[solver[t.THETA]] + quadratic(m, group, state))
     m.reals[t.COST] += m.reals[t.WEIGHT] * cost
     if number < 0:
         return t.FINISHED
     m.step += 1
-    m.reals[t.WEIGHT] *= m.reals[t.DISCOUNT]
+    m.reals[t.WEIGHT] *= m.discounts[child]
     m.nodes[m.step], m.weights[m.step] = child, m.reals[t.WEIGHT]
     return GO_ON
 
