@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from msplan.model.stage import Stage
     from msplan.model.state import State
     from msplan.policy.check import Check, check
+    from msplan.policy.inner_bound import inner_bound
     from msplan.policy.policy import Policy, load
     from msplan.policy.train import train
     from msplan.policy.value_table import value_table
@@ -65,9 +66,10 @@ __all__ = [
     "Graph", "Grid", "InfeasibleError", "Information", "InputError", "Model", "ModelError",
     "ModelWarning", "Policy", "Simulation", "SolverError", "Stage", "State", "UnboundedError",
     "__version__", "abs", "check", "compare", "concatenate", "cos", "exp", "figures", "information",
-    "load", "log", "maximum", "minimum", "norm", "piecewise", "proximal", "qb", "qcc", "quad_form",
-    "read_grid", "read_model", "risk", "sampling", "scenarios", "simulate", "sin", "sqrt", "stack",
-    "stopping", "sum_squares", "train", "value_table", "write_model", "write_report",
+    "inner_bound", "load", "log", "maximum", "minimum", "norm", "piecewise", "proximal", "qb",
+    "qcc", "quad_form", "read_grid", "read_model", "risk", "sampling", "scenarios", "simulate",
+    "sin", "sqrt", "stack", "stopping", "sum_squares", "train", "value_table", "write_model",
+    "write_report",
 ]  # fmt: skip
 
 # Imported on first use, so that the command line starts without numpy.
@@ -82,6 +84,7 @@ _HOMES = {
         "sum_squares"
     ),
     "policy.train": "train",
+    "policy.inner_bound": "inner_bound",
     "policy.value_table": "value_table",
     "policy.policy": "Policy load",
     "simulation.simulate": "simulate",

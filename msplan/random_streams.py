@@ -23,6 +23,7 @@ class Stream(IntEnum):
     WARM_START = 41
     VALUE_TABLE = 42
     CUT_TABLE = 43
+    INNER_BOUND = 44
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

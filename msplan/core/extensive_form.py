@@ -130,7 +130,7 @@ class ExtensiveForm:
     @cached_property
     def _whole(self) -> _Stages:
         """The last stage, which `ROOT` indexes, only holds the initial state."""
-        holder, initial = Model(1), self.model.initial
+        holder, initial = Model(1, risk=self.model.definition.first_stage_risk), self.model.initial
         holder.stages[0].variable("initial", len(initial), lower=initial, upper=initial)
         return _Stages([*self.model.definition.stages, *define(holder).stages])
 

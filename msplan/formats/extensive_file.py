@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msplan.core.extensive_form import ExtensiveForm
+from msplan.core.extensive_form import MEASURES, ExtensiveForm
 from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import LoweredStage
@@ -20,6 +20,10 @@ def write_extensive(model: LoweredModel, path: Path) -> None:
     reason = extensive.refusal(model, extensive.ExtensiveOptions())
     if any(stage.reliabilities for stage in model.definition.stages):
         reason = "it cannot hold chance or buffered constraints"
+    if model.graph.hidden:
+        reason = "it is not supported with hidden regimes"
+    if type(model.definition.first_stage_risk) not in MEASURES:
+        reason = "it takes only the risk measures CVaR, WorstCase and Entropic"
     if reason is not None:
         raise InputError(f"The extensive form cannot be written to {path}: {reason}.")
     tagged, names = _tagged(model.definition)

@@ -44,6 +44,8 @@ def check(model: Model, seed: int = 0) -> Check:
     """Look a model over. A mistake in it, or no method that fits, raises an `ms.Error`."""
     lowered = LoweredModel(define(model, seed)).scaled()
     method, reason = registry.choose(lowered, {})
+    if method == "sddp":
+        lowered = registry.as_solved_by(method, lowered)
     doubts = {doubt.line: doubt.reason for doubt in reversed(lowered.doubts.values()) if doubt}
     warnings = [f"{line}: {why}. A solution will be local." for line, why in doubts.items()]
     warnings += filter(
@@ -59,7 +61,8 @@ def check(model: Model, seed: int = 0) -> Check:
 def _stages(model: LoweredModel) -> pd.DataFrame:
     by_node = node_groups(model)
     curvatures = Curvatures(model, by_node, "matrix", multi_cut=False)
-    if model.doubt is None and not any(stage.program.is_integer for stage in model.stages.values()):
+    has_integers = any(stage.program.is_integer for stage in model.stages.values())
+    if model.doubt is None and not has_integers and not model.has_processes:
         for _ in curvatures.updates():
             pass
     rows = []

@@ -47,7 +47,7 @@ def cut_table(trained: TrainedModel) -> pd.DataFrame:
 
 def affine_cuts(trained: TrainedModel) -> Iterator[AffineCuts]:
     """The constant lower bound is a cut like the others."""
-    trained.require_cuts()
+    trained.require_plain_cuts("A table or file of cuts")
     functions, sign = trained.result.costs_to_go, trained.definition.sign
     if any(f.cuts.coefficients[:, f.states : f.lifted].any() for f in set(functions.values())):
         raise InputError(
@@ -101,7 +101,7 @@ def _tangents(function: CostToGo, states: Floats) -> Floats:
 
 def endings(trained: TrainedModel, t: int) -> dict[int, Ending]:
     """Stage `t`'s cost-to-go, whole, by regime."""
-    trained.require_cuts()
+    trained.require_plain_cuts("end_with")
     functions, nodes = trained.result.costs_to_go, trained.definition.graph.nodes
     found = {
         nodes[node].regime: _as_ending(functions[node], OutgoingState.of(trained.model, node).names)

@@ -12,6 +12,7 @@ from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.model.definition import Block, ModelDefinition, StageDefinition, Variable
 from msplan.model.ending import END_VALUE
+from msplan.model.hidden import BELIEF
 from msplan.model.risk import Expectation
 from msplan.model.tape import Op
 
@@ -107,6 +108,8 @@ def _oddities(model: LoweredModel, node: int) -> Iterator[tuple[Block, str]]:
     used = stage.tape.needed_by(sparse.vstack([stage.cost, stage.rows], "csr"))
     settled = _alone_in_a_row(stage)
     for variable in stage.variables:
+        if _is_belief(model.definition, variable):
+            continue
         idle, is_passed = ~used[variable.span], variable.first in outgoing
         if is_passed and idle.all():
             yield variable, _UNTIED
@@ -184,6 +187,8 @@ def _ineffective_states(definition: ModelDefinition) -> Iterator[tuple[Block, st
         for name, state in stage.outgoing.items():
             # Where a state begins it is a fresh decision, which later stages may pay for.
             is_old = first_time.setdefault(name, t) < t or _reads(stage, name)
+            if _is_belief(definition, state):
+                continue
             if name not in ever_read:
                 yield state, _NEVER_READ
             elif (
@@ -192,6 +197,10 @@ def _ineffective_states(definition: ModelDefinition) -> Iterator[tuple[Block, st
                 and any(_reads(stages[child], name) for child, _ in nodes[node].children)
             ):
                 yield state, _DROPPED
+
+
+def _is_belief(definition: ModelDefinition, block: Block) -> bool:
+    return definition.graph.hidden and block.name == BELIEF
 
 
 def _reads(stage: StageDefinition, name: str) -> bool:

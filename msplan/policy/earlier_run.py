@@ -13,6 +13,7 @@ import numpy as np
 
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup, children_first, distinct, node_groups
+from msplan.core.saddle import SaddleCostToGo
 from msplan.core.warm_start import EarlierCuts, WarmStart
 from msplan.deadline import watched
 from msplan.errors import InputError
@@ -43,6 +44,12 @@ def require_cuts(run: Run, shift: int) -> None:
 
 def warm_start_from(run: Run, model: LoweredModel, shift: int) -> WarmStart:
     """Stage `t` of `model` was stage `t + shift` of `run`."""
+    if model.has_processes or any(
+        isinstance(one, SaddleCostToGo) for one in run.result.costs_to_go.values()
+    ):
+        raise InputError(
+            "A warm start is not supported with price states or hidden regimes. Leave it out."
+        )
     match = _Match(run, model, shift)
     lifts, cuts, shares_a_state = match.lifts(), {}, False
     for group in distinct(match.groups):

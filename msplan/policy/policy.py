@@ -12,6 +12,7 @@ from msplan.core.cost_to_go import CostToGo
 from msplan.core.cut_values import values_at
 from msplan.errors import InputError
 from msplan.lowering.model import LoweredModel
+from msplan.methods.sddp.inner_bound.proof import INNER_BOUND
 from msplan.model.ending import Ending
 from msplan.model.model import Model, define
 from msplan.policy import inputs, text
@@ -76,8 +77,13 @@ class Policy(text.Summarised):
 
     @property
     def gap(self) -> float | None:
-        """The distance from `bound` to `objective`, relative to the larger."""
+        """The distance from `bound` to `objective`, relative to the larger.
+
+        Where a risk-averse policy has no `objective`, it is to `details["inner_bound"]`.
+        """
         cost = self._run.result.objective
+        if cost is None:
+            cost = self._signed(self._run.result.details.get(INNER_BOUND))
         return None if cost is None else self._trained.gap_to(cost)
 
     def _signed(self, cost: float | None) -> float | None:
@@ -201,12 +207,16 @@ class Policy(text.Summarised):
             facts.append((f"{side} bound", text.number(self.bound) + of_what))
         if self.objective is not None:
             facts.append((value, text.estimate(self.objective, self.interval)))
+        details = self.details
+        if (inner := details.pop(INNER_BOUND, None)) is not None:
+            side = "upper" if definition.sign > 0 else "lower"
+            facts.append((f"{side} bound", f"{text.number(inner)}, the inner bound"))
         if self.gap is not None:
             ends = [text.percent(self._trained.gap_to(end) or 0.0) for end in result.interval or ()]
             interval = f" (95%: {ends[0]} to {ends[1]})" if ends else ""
             facts.append(("gap", text.percent(self.gap) + interval))
         facts.append(("iterations", f"{self.iterations:,} in {self.seconds:,.2f} s"))
-        facts += text.details(result.details)
+        facts += text.details(details)
         title = f"Policy by {self.method}" + (
             f", picked because {self.reason}" if self.reason else ""
         )

@@ -17,6 +17,7 @@ from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.scaling import variable_units
 from msplan.methods.registry import as_solved_by
+from msplan.methods.sddp.saddle_cuts import kind_of_states
 from msplan.methods.sddp.sweeps import visited_states
 from msplan.model.definition import Block
 from msplan.model.tape import Op
@@ -81,6 +82,14 @@ class TrainedModel:
         if not self.result.costs_to_go:
             raise InputError(
                 f"The method {self.run.method} makes no cuts. Train with sddp or dasc."
+            )
+
+    def require_plain_cuts(self, purpose: str) -> None:
+        self.require_cuts()
+        if self.model.has_processes:
+            raise InputError(
+                f"{purpose} is not supported with {kind_of_states(self.model)}, whose cuts act "
+                "only together. policy.cost_to_go and policy.marginal_values give their values."
             )
 
     @cached_property

@@ -12,17 +12,12 @@ import pandas as pd
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.cut_values import is_cut_off, values_at
-from msplan.core.method import Job
-from msplan.deadline import Deadline
 from msplan.errors import InputError, warn
-from msplan.methods.registry import options_for
-from msplan.methods.sddp.initialisation import set_up
 from msplan.methods.sddp.sweeps import Sweeps
-from msplan.parallel.executor import SerialExecutor
 from msplan.policy.inputs import stage_nodes
-from msplan.policy.monitor import Monitor
 from msplan.policy.outgoing import OutgoingState
 from msplan.policy.policy import Policy, trained
+from msplan.policy.resumed_setup import resumed_setup
 from msplan.policy.text import percent
 from msplan.policy.trained import TrainedModel
 from msplan.random_streams import Stream, generator
@@ -132,7 +127,13 @@ def _slices(
         t = source.definition.graph.nodes[node].t
         centre = np.array([means.get((t, element), 0.0) for element in state.names])
         centre = np.clip(np.where(state.integer, centre.round(), centre), state.lower, state.upper)
+        process = source.model.stages[node].process
         for block in (block for block in state.places if block.name == name):
+            if process is not None and np.isin(state.places[block], process.passed).any():
+                raise InputError(
+                    f"{name!r} is a price or a belief, which value_table does not support. Name a "
+                    "state that decisions move, or use policy.marginal_values."
+                )
             for label, element in zip(block.labels, state.places[block].tolist(), strict=True):
                 own = _levels_of(state, element, levels, ranges)
                 states = np.tile(centre, (len(own), 1))
@@ -192,7 +193,8 @@ def _trained_at(source: TrainedModel, slices: list[_Slice]) -> dict[int, CostToG
     model, functions = source.model, source.result.costs_to_go
     lengths = [len(one.states) for one in slices]
     paths = max(_FEWEST_PATHS, int(2 * np.bincount([one.node for one in slices], lengths).max()))
-    sweeps, history = _sweeps(source, _MOST_ROUNDS * paths), list[Floats]()
+    setup, history = resumed_setup(source, _MOST_ROUNDS * paths), list[Floats]()
+    sweeps = Sweeps(setup, generator(setup.seed, Stream.VALUE_TABLE))
     for _ in range(_MOST_ROUNDS):
         starts = _starts(source, slices, functions)
         sweeps.backward(starts, sweeps.forward(starts, paths), _MOST_EFFORT - sweeps.effort)
@@ -233,19 +235,3 @@ def _starts(
         if one.outgoing.integer[one.element]:
             starts[one.node].append(one.states / units)
     return {node: np.concatenate(states) for node, states in starts.items()}
-
-
-def _sweeps(source: TrainedModel, cuts: int) -> Sweeps:
-    """`cuts` is how many to expect for a stage, by which the solvers are chosen."""
-    run, settings = source.run, source.run.settings
-    job = Job(
-        source.model,
-        Monitor([], 1.0, Deadline(None), iterations=None, show=None, save=None),
-        SerialExecutor(),
-        seed=settings["seed"],
-        iterations=cuts,
-        solver=settings["solver"],
-        resumed=source.result.in_scaled_units(source.model),
-    )
-    setup = set_up(job, options_for(run.method, settings["options"]))
-    return Sweeps(setup, generator(job.seed, Stream.VALUE_TABLE))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from msplan.policy.policy import Policy, trained
-from msplan.policy.text import Caution
+from msplan.policy.text import Caution, percent
 from msplan.report.certainty import PolicyValue, gap_of, simulated_value, value_of
 from msplan.report.study import Study, is_sampled
 from msplan.report.wording import amount, probability, span
@@ -112,7 +112,12 @@ def _with_bound(study: Study, value: PolicyValue | None) -> Iterator[str]:
     limit = study.money(limit)
     proven, gap = f"{where} plan can have {kind} {study.word} {limit}", gap_of(policy, value)
     is_estimate = value is not None and value.basis == "estimate"
-    if gap is None:
+    if gap is None and (inner := policy.details.get("inner_bound")) is not None:
+        yield (
+            f"{proven}, and some plan is proven to reach {study.money(amount(inner))}. The gap "
+            f"between the two is {percent(policy.gap or 0.0)}."
+        )
+    elif gap is None:
         yield f"{proven}."
         if is_estimate and is_sampled(definition):
             yield "That bound need not hold for new outcomes, so no gap is claimed."

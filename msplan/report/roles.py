@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from msplan.model.definition import ModelDefinition, StageDefinition
+from msplan.model.hidden import BELIEF
 from msplan.runs.parts import PARTS, distinct
 
 # What `ms.piecewise` and `model.end_with` declare.
@@ -54,6 +55,8 @@ def roles_of(definition: ModelDefinition) -> Roles:
     inputs = {state for state in exogenous if any(one.is_random for one in equations[state])}
     internal = (exogenous - inputs) | set(filter(_AUXILIARY.fullmatch, decided))
     internal |= {block.through for stage in stages for block in stage.observations}
+    if definition.graph.hidden:
+        inputs.add(BELIEF)
     rows = {one.name for state in exogenous for one in equations[state]}
     return Roles(frozenset(inputs), frozenset(internal), frozenset(rows))
 

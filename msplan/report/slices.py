@@ -9,6 +9,8 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
+from msplan.core.cut_values import is_cut_off, values_at
+from msplan.core.saddle import SaddleCostToGo
 from msplan.policy.policy import Policy, trained
 from msplan.report import drawing
 from msplan.report.drawing import BLUE, MUTED, ORANGE, Chart, Panel, line
@@ -167,6 +169,9 @@ def along(future: CostToGo, states: Floats) -> tuple[Floats, Floats]:
 
     The value is NaN where a feasibility cut rules the state out.
     """
+    if isinstance(future, SaddleCostToGo):  # No one of its cuts is a line on its own.
+        value = np.where(is_cut_off(future, states), np.nan, values_at(future, states))
+        return value, np.empty((0, len(states)))
     points = np.array([future.lift(state) for state in states])
     rows, curved = future.cuts.coefficients, future.quadratic(states)
     demanded = future.cuts.intercepts[:, None] - rows[:, : future.lifted] @ points.T

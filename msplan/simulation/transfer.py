@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from msplan.core.cost_to_go import CostToGo
+from msplan.core.saddle import SaddleCostToGo
 from msplan.errors import InputError
 from msplan.lowering.model import LoweredModel
 from msplan.model.definition import ModelDefinition
@@ -87,6 +88,11 @@ def _reordered(function: CostToGo, old: list[str], new: list[str]) -> CostToGo:
     position = {name: at for at, name in enumerate(old)}
     order = np.array([position[name] for name in new])
     bits, rows = function.bits.copy(), function.cuts.coefficients.copy()
+    if isinstance(function, SaddleCostToGo):
+        raise InputError(
+            "With price states or hidden regimes, the model must declare its states in the same "
+            "order as the policy's did."
+        )
     bits[:, 0], rows[:, : len(order)] = np.argsort(order)[bits[:, 0]], rows[:, order]
     twin = replace(function, factor=function.factor[:, order], bits=bits)
     twin.extend(rows, function.cuts.intercepts)

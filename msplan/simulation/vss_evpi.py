@@ -12,6 +12,7 @@ from msplan.core.sample_paths import ENDED, UNLISTED, Paths
 from msplan.core.statistics import mean_interval
 from msplan.errors import InfeasibleError, InputError
 from msplan.lowering.model import ROOT, LoweredModel
+from msplan.methods.registry import as_solved_by
 from msplan.model.definition import Random
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
@@ -66,6 +67,10 @@ def information(
         raise InputError(
             "VSS and EVPI need a finite horizon, and no chance or buffered constraint."
         )
+    if model.graph.hidden:
+        raise InputError("VSS and EVPI are not supported with hidden regimes.")
+    if model.has_processes:  # Joined stages hold their prices as variables.
+        model = as_solved_by("extensive", model.original)
     solver = trained(policy).run.settings["solver"]
     planner = TrainedModel(replace(trained(policy).run, result=Result()), model)
     planner.lookahead = _MeanFuture(model)

@@ -67,6 +67,8 @@ def _check_fit(model: ModelDefinition, path: Path) -> None:
     reason = None
     if not model.is_risk_neutral:
         reason = "StochOptFormat has no risk measures. Write the model without its measure"
+    if model.graph.hidden:
+        reason = "StochOptFormat has no hidden regimes"
     if any(stage.reliabilities for stage in model.stages):
         reason = "StochOptFormat has no chance or buffered constraints"
     if (size := sum(stage.outcomes.size for stage in model.stages)) > MAX_OUTCOME_NUMBERS:

@@ -18,6 +18,8 @@ EXACT_GAP, STATISTICAL_GAP = 1e-4, 5e-3  # The default targets.
 # is dear. Effort is counted in solves of a small linear program, of which 1e7 take about a minute.
 _CHEAP_ITERATIONS, _CHEAP_EFFORT = 300, 3e6
 _FEWEST_ITERATIONS, _MOST_PATHS, _MOST_EFFORT = 50, 3000, 1e7
+_MOST_PROOF_EFFORT = 3e7  # For one inner bound, where a gap was asked for and no time limit.
+_CUTS_SHARE = 0.5  # Of such a gap. The rest is left for the inner bound's own error.
 _FINITE_PATIENCE = 5  # On a small linear tree the gap closes fully, and often late and at once.
 _WINDOW = 20  # Iterations over which the paths' residuals are averaged, at the least.
 _FIRST_STALL = 100  # Iterations before which slow progress is not taken for none.
@@ -30,6 +32,8 @@ def stopping_rules(training: Training, options: CutOptions) -> list[Rule]:
         rules.append(BoundStalling(options.stall, options.stall_tolerance))
     if training.can_evaluate_exactly:
         rules.append(ExactGap(training, job.gap or (EXACT_GAP if is_default else OPTIMAL_GAP)))
+    elif job.gap is not None and training.inner is not None:
+        rules.append(ProvenGap(training, job.gap))
     elif job.stops_itself:
         target = job.gap or (STATISTICAL_GAP if is_default else OPTIMAL_GAP)
         rules.append(StatisticalGap(training, target))
@@ -143,6 +147,29 @@ class StatisticalGap(GapTarget):
     def _converged(self, gap: float) -> str:
         is_proven = self._training.job.model.definition.is_risk_neutral and gap <= self._stated
         return "gap" if is_proven else "stalled"
+
+
+class ProvenGap(StatisticalGap):
+    """Under nested risk, with a stated target: the gap to the inner bound.
+
+    That is dear, so it is tried only once the residuals say that the cuts are close enough.
+    """
+
+    def __init__(self, training: Training, target: float) -> None:
+        super().__init__(training, target * _CUTS_SHARE)
+        self._target = training.target_gap = max(target, OPTIMAL_GAP)
+
+    def status(self, progress: Progress) -> str | None:
+        training = self._training
+        assert training.inner is not None
+        if relative_gap(training.bound, training.inner.value) > self._target:
+            if super().status(progress) is None:
+                return None
+            if training.proven_gap() > self._target:
+                allowance = _MOST_PROOF_EFFORT if training.job.time_limit is None else np.inf
+                has_more = training.inner.can_improve(allowance)
+                return None if has_more and training.effort < allowance else "stalled"
+        return "gap"
 
 
 class EffortLimit(Rule):

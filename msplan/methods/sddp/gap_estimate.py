@@ -8,6 +8,7 @@ Clifford, 2003). Independent populations give the interval.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -58,25 +59,33 @@ def sample_gaps(
 
     Also gives the states with the largest weighted residuals, and those on the way to them.
     """
+    gaps, history = np.zeros(replicates), list[tuple[Population, Floats]]()
+    for population, residuals in populations(worker, bound, replicates, size, rng):
+        history.append((population, population.weights * residuals))
+        gaps += np.bincount(population.replicates, history[-1][1], replicates)
+        if np.isinf(gaps).any():
+            break
+    return gaps, _shortfalls(worker, history, replicates * size // 4)
+
+
+def populations(
+    worker: SddpWorker, bound: float, replicates: int, size: int, rng: np.random.Generator
+) -> Iterator[tuple[Population, Floats]]:
+    """Those of each depth in turn, from the root's, with their states' Bellman residuals."""
     model = worker.setup.model
     width = max(len(link.elements) for link in model.links.values())
     states = np.zeros((replicates, width))
     states[:, : len(model.initial)] = model.initial
     every, ones = np.arange(replicates), np.ones(replicates)
     population = Population(every, np.full(replicates, ROOT), states, ones, bound * ones, every)
-    first_cycle = model.graph.nodes[-1].t + 1
-    gaps, history = np.zeros(replicates), list[tuple[Population, Floats]]()
+    first_cycle, depth = model.graph.nodes[-1].t + 1, 0
     while len(population.groups):
         residuals, candidates, importance = _expand(worker, population)
-        history.append((population, population.weights * residuals))
-        gaps += np.bincount(population.replicates, history[-1][1], replicates)
-        if np.isinf(gaps).any():
-            break
-        wanted: float = size
+        yield population, residuals
+        depth, wanted = depth + 1, float(size)
         if model.graph.is_cyclic:  # The population dwindles with the discount.
-            wanted *= model.definition.decay ** max(len(history) - first_cycle, 0)
+            wanted *= model.definition.decay ** max(depth - first_cycle, 0)
         population = _resampled(candidates, importance, wanted, replicates, rng)
-    return gaps, _shortfalls(worker, history, replicates * size // 4)
 
 
 def _expand(worker: SddpWorker, population: Population) -> tuple[Floats, Population, Floats]:

@@ -20,6 +20,8 @@ from msplan.methods.sddp.backward_pass import Bound, calculate_bound
 from msplan.methods.sddp.cuts import Cut, CutBatch
 from msplan.methods.sddp.exact_evaluation import evaluate_exactly, exact_cost
 from msplan.methods.sddp.gap_estimate import gamma_interval, sample_gaps
+from msplan.methods.sddp.inner_bound.proof import INNER_BOUND, InnerProof
+from msplan.methods.sddp.inner_bound.sweep import inner_refusal
 from msplan.methods.sddp.sampling import Scheme
 from msplan.methods.sddp.trajectory import Trial
 from msplan.methods.sddp.worker import Evaluation, SddpWorker, Setup, WorkerReport
@@ -77,6 +79,11 @@ class Training:
         self.residuals = [float(x) / unit for x in memory.get("residuals", ())]
         self.bound = self.bounds[-1] if self.bounds else -np.inf
         self.last_gain = self.iterations
+        self.inner: InnerProof | None = None  # Where nothing else would give a gap.
+        if not (self._is_measurable or inner_refusal(job.model) or setup.least_gain < 0):
+            earlier = job.resumed.details.get(INNER_BOUND) if job.resumed else None
+            sign = job.model.definition.sign
+            self.inner = InnerProof(setup, np.inf if earlier is None else sign * earlier / unit)
         self._revisit: list[Trial] = []
         self._planned = planned  # Further states to cut at, by iteration.
         self._first_stage: Floats | None = None
@@ -85,7 +92,7 @@ class Training:
         self._replay = setup.sampling._paths(job.model.definition, job.seed)
         self._unsent: list[list[CutBatch]] = [[] for _ in range(job.forward_paths)]
         self._tallies = [Tally()] * job.forward_paths
-        self._path_effort = 0.0
+        self._path_effort = self._effort_at_proof = 0.0
         self._workers = job.executor.spawn(partial(SddpWorker, setup), job.forward_paths)
         if job.executor.size > job.forward_paths:
             warn(
@@ -189,9 +196,18 @@ class Training:
         return self._evaluation
 
     def gap(self) -> float | None:
-        if not self._is_measurable:
-            return None
-        return relative_gap(self.bound, self.evaluate().high)
+        if self._is_measurable:
+            return relative_gap(self.bound, self.evaluate().high)
+        return None if self.inner is None else self.proven_gap()
+
+    def proven_gap(self) -> float:
+        """To the inner bound. That is found anew only once training has doubled its effort."""
+        assert self.inner is not None
+        if self.effort >= 2 * self._effort_at_proof:
+            self.inner.improve(self.costs_to_go, self.effort)
+            self._check_bound_against(self.inner.value)
+            self._effort_at_proof = self.effort
+        return relative_gap(self.bound, self.inner.value)
 
     @property
     def _is_measurable(self) -> bool:
@@ -243,6 +259,8 @@ class Training:
                 and (is_cheap or status not in _LIMITS)
             ):
                 self.evaluate()
+            if self.inner is not None and status not in _LIMITS:
+                self.proven_gap()
         result = replace(self._policy(), status="iterations" if status == DEFAULT_LIMIT else status)
         found = self._evaluation
         if found is not None and found.objective < np.inf and self._is_measurable:
@@ -260,6 +278,12 @@ class Training:
             "fallbacks": counts.pop("fallback", 0),
             "solves": dict(counts),
         }
+        if self.inner is not None and self.inner.value < np.inf:
+            model = self.job.model
+            result.bound = min(self.bound, self.inner.value)
+            result.details[INNER_BOUND] = (
+                model.definition.sign * model.units.cost * self.inner.value
+            )
         result.notes += self._on_the_gap(status, result)
         return result
 
@@ -280,6 +304,8 @@ class Training:
                 f"resume with a gap such as {self.target_gap:g} or with a time limit: either "
                 "lifts that limit."
             )
+        if self.inner is not None and self.inner.points:
+            yield from filter(None, [self.inner.caveat(self.bound)])
         if self._evaluation is not None and self._evaluation.objective == np.inf:
             yield (
                 "The policy has no expected value: on some path it reaches a stage with no "
