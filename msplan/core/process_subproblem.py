@@ -15,7 +15,8 @@ from msplan.errors import InputError
 from msplan.lowering.exogenous.price_stages import AtPrices
 from msplan.lowering.program import Varying
 from msplan.lowering.stage import LoweredStage
-from msplan.solvers.interface import Solutions
+from msplan.model.tape import Op
+from msplan.solvers.interface import Solutions, Status
 from msplan.solvers.stage_solver import StageSolver
 
 
@@ -48,7 +49,7 @@ class ProcessSubproblem(Subproblem):
         ):
             raise InputError(
                 f"In {stage.definition.title}, the policy's price or belief states are not the "
-                "model's. Train on this model."
+                "model's, or reach values at which it is not convex. Train on this model."
             )
         self._process = stage.process
         if saddle is not None:
@@ -116,6 +117,18 @@ class ProcessSubproblem(Subproblem):
         if not isinstance(numbers := self.stage.tabulate, AtPrices):
             return found
         numbers = replace(numbers, prices=incoming[self._process.incoming])
+        data = self.stage.analysis.tape.symbols(Op.RANDOM)
+        low, high = (side[data] for side in self.stage.analysis.ranges)
+        given, has_kinks = (
+            np.append(found.outcome, numbers.prices),
+            Op.MAX in self.stage.definition.tape.ops,
+        )
+        if status == Status.UNBOUNDED and has_kinks and ((given < low) | (given > high)).any():
+            raise InputError(
+                f"In {self.stage.definition.title}, a price multiplies a maximum, minimum or abs. "
+                "That is shown convex only for the prices that training could reach, and this one "
+                "lies beyond. Write the term with variables that have bounds, or train from here."
+            )
         return replace(found, stage=changed(self.stage, tabulate=numbers))
 
 

@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.errors import ModelError
+from msplan.errors import ModelError, warn
 from msplan.model.definition import Random, StageDefinition
 from msplan.model.draft import Draft
 from msplan.scenarios import distributions
@@ -41,7 +42,7 @@ def with_shared_samples(
     graph: Graph, stages: list[StageDefinition], discounts: Floats
 ) -> list[StageDefinition]:
     """Checks that only the randoms tell regimes apart, and gives them one sample a stage."""
-    stages = list(stages)
+    stages, telling = list(stages), list[tuple[Random, ...]]()
     for nodes in regimes_by_stage(graph).values():
         for node in nodes[1:]:
             parts = [*_differences(stages[nodes[0]], stages[node])]
@@ -56,7 +57,20 @@ def with_shared_samples(
                 )
         for node, stage in zip(nodes, _pooled([stages[n] for n in nodes]), strict=True):
             stages[node] = stage
+        telling += filter(_share_no_outcome, zip(*(stages[n].randoms for n in nodes), strict=True))
+    if telling:
+        warn(
+            f"{telling[0][0].line}: The hidden regimes share no outcome of {telling[0][0].name!r}, "
+            "so seeing it tells the regime for certain. If these are samples, give each regime's "
+            "scipy distribution and samples= instead; or list the same outcomes for all regimes, "
+            "with other probabilities."
+        )
     return stages
+
+
+def _share_no_outcome(randoms: tuple[Random, ...]) -> bool:
+    seen = [{row.tobytes() for row in r.values[r.probabilities > 0] + 0.0} for r in randoms]
+    return len(seen) > 1 and sum(map(len, seen)) == len(set().union(*seen))
 
 
 def _differences(one: StageDefinition, other: StageDefinition) -> Iterator[str]:
@@ -65,8 +79,8 @@ def _differences(one: StageDefinition, other: StageDefinition) -> Iterator[str]:
         kinds = [random.is_sampled for random in stage.randoms]
         return [(b.name, b.shape, b.axes, b.first) for b in blocks] + [(*kinds,)]
 
-    def differ(first: object, second: object) -> bool:
-        return first.shape != second.shape or (first != second).sum() > 0  # type: ignore[attr-defined]
+    def differ(first: Any, second: Any) -> bool:
+        return first.shape != second.shape or (first != second).sum() > 0
 
     if layout(one) != layout(other) or differ(one.tape.ops, other.tape.ops):
         yield "variables, randoms or terms"
@@ -77,7 +91,7 @@ def _differences(one: StageDefinition, other: StageDefinition) -> Iterator[str]:
     senses = ([block.sense for block in stage.constraints] for stage in (one, other))
     if differ(one.rows, other.rows) or next(senses) != next(senses):
         yield "constraints"
-    if differ(one.tape.arguments, other.tape.arguments):
+    if any(differ(getattr(one.tape, x), getattr(other.tape, x)) for x in ("arguments", "exponent")):
         yield "products or nonlinear terms"
     starts = zip(one.incoming, other.incoming, strict=False)
     if not all(np.array_equal(a.initial, b.initial) for a, b in starts):  # type: ignore[arg-type]

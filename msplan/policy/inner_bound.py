@@ -53,6 +53,14 @@ def inner_bound(policy: Policy, points: int | None = None) -> float:
     if points is not None:
         points = whole(points, "points", most=sweep.MOST_POINTS)
     source = trained(policy)
+    if (
+        source.run.settings.get("options", {}).get("penalty") is not None
+        and policy.method == "dasc"
+    ):
+        raise InputError(
+            "The option penalty relaxed the model, so an inner bound would not hold for yours. "
+            "Train without it."
+        )
     result, sign = source.result, source.definition.sign
     known = sign * result.details.get(INNER_BOUND, sign * np.inf)
     if result.objective is not None and result.interval is None and result.status != "infeasible":

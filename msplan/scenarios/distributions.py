@@ -71,13 +71,13 @@ def draw(source: Any, rng: np.random.Generator, count: int, shape: tuple[int, ..
 def log_density(source: Any, values: Floats) -> Floats | None:
     """Of each outcome, one a row; None if the source has no density."""
     source = _unlabelled(source)
-    is_discrete = hasattr(source, "logpmf") and "Continuous" not in str(type(source).__mro__)
-    is_discrete = is_discrete and not hasattr(getattr(source, "dist", None), "_pdf")
-    method = getattr(source, "logpmf" if is_discrete else "logpdf", None)
-    if method is None:
-        return None
-    with np.errstate(all="ignore"):
-        return np.reshape(method(values), (len(values), -1)).sum(axis=1)
+    for name in ("logpdf", "logpmf"):  # scipy's newer discrete kinds give an infinite pdf.
+        if hasattr(source, name):
+            with np.errstate(all="ignore"):
+                found = np.reshape(getattr(source, name)(values), (len(values), -1))
+            if not (found == np.inf).any():
+                return found.sum(axis=1)
+    return None
 
 
 def quantiles(source: Any, levels: Floats) -> Floats | None:

@@ -46,7 +46,7 @@ class Baseline:
     def __init__(self, rule: UserRule, trained: TrainedModel) -> None:
         self.model = trained.model
         self._rule, self._definition = rule, trained.definition
-        self._wanted = _node_fields(rule)
+        self._wanted = node_fields(rule)
         self._names = {block.name for s in self._definition.stages for block in s.variables}
         self._models = {frozenset[str](): trained}
         self._rules: dict[frozenset[str], DecisionRule] = {}
@@ -114,7 +114,7 @@ class Baseline:
         return self._rules[names]
 
 
-def _node_fields(rule: UserRule) -> list[str]:
+def node_fields(rule: UserRule) -> list[str]:
     try:
         signature = inspect.signature(rule)
         wanted = [name for name in _NODE_FIELDS if name in signature.parameters]

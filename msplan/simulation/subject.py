@@ -19,7 +19,7 @@ from msplan.policy.trained import NO_PLAN, TrainedModel
 from msplan.runs.difference import model_difference
 from msplan.scenarios.nodes import Arcs
 from msplan.settings import whole
-from msplan.simulation.baseline import UserRule, myopic
+from msplan.simulation.baseline import UserRule, myopic, node_fields
 from msplan.simulation.transfer import transferred_cuts
 from msplan.validation import brief
 
@@ -65,6 +65,9 @@ def subject_of(
         subject = Subject(myopic(trained(beside).definition), given)
     else:
         raise InputError("A rule needs a model to decide in. Give model=.")
+    if subject.rule and subject.trained.definition.graph.hidden and node_fields(subject.rule):
+        told = Caution("The rule is told the hidden regime, so it may beat any policy and bound.")
+        subject = replace(subject, notes=(told,))
     is_cyclic = subject.trained.definition.graph.is_cyclic
     start = whole(start, "start", 0, most=LONGEST_HORIZON if is_cyclic else None)
     if start or state is not None or regime is not None:
@@ -116,13 +119,17 @@ def _first_stage_rule(policy: TrainedModel, definition: ModelDefinition) -> User
 
 def _started(subject: Subject, start: int, state: Any, regime: int | str | None) -> Subject:
     old = subject.trained
+    if regime is not None and old.definition.graph.hidden:
+        raise InputError(
+            "The regime is hidden, so a path cannot start in one. Give a belief as state=."
+        )
     can_decide_anew = old.result.costs_to_go or old.run.method == "extensive"
     if not (start or can_decide_anew or old.result.decision is None):
         raise InputError("This policy's first stage is fixed. Train again to change its data.")
     root, stages = _arcs_into(old.definition, start, regime), list(old.definition.stages)
     for node, _ in root:
         stages[node] = _with_initial(old.definition, stages[node], state, is_first=start == 0)
-    if old.definition.graph.hidden and regime is None:
+    if old.definition.graph.hidden:
         root = _believed(old.definition, root, stages[root[0][0]])
     graph = replace(old.definition.graph, root=root)
     definition = replace(old.definition, graph=graph, stages=tuple(stages))

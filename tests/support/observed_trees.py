@@ -2,6 +2,7 @@
 observed. That linear program shares no code with msplan."""
 
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import msplan as ms
@@ -108,3 +109,14 @@ class Store:
                 return None
             total += found.fun
         return self.sign * total
+
+
+def assert_solves(store):
+    """Training meets the tree's value, and no bound on the way passes it."""
+    if (value := store.value()) is None:
+        with pytest.raises(ms.InfeasibleError):
+            ms.train(store.model())
+        return
+    policy = ms.train(store.model())
+    assert (policy.bound, policy.objective) == pytest.approx((value, value), rel=1e-6, abs=1e-6)
+    assert (store.sign * (policy.log.bound - value) <= 1e-8 * (1 + abs(value))).all()

@@ -28,6 +28,8 @@ _FIRST_STALL = 100  # Iterations before which slow progress is not taken for non
 def stopping_rules(training: Training, options: CutOptions) -> list[Rule]:
     job, rules = training.job, list(options.stopping)
     is_default = job.stops_itself and job.gap is None and job.time_limit is None and not rules
+    if not options.textbook and getattr(options, "penalty", None) is None:
+        training.seek_inner_bound()
     if options.stall is not None:
         rules.append(BoundStalling(options.stall, options.stall_tolerance))
     if training.can_evaluate_exactly:

@@ -10,6 +10,7 @@ from msplan.core.node_groups import NodeGroup
 from msplan.core.saddle import SaddleCostToGo
 from msplan.core.sample_paths import by_node
 from msplan.solvers.interface import Solutions
+from msplan.tolerances import PROBABILITY_SUM
 
 
 class Cut(NamedTuple):
@@ -104,6 +105,9 @@ def make_cuts(
     """
     weights, value = group.at(state).weigh(tangents.values)
     if isinstance(cost_to_go, SaddleCostToGo):
+        # Beyond the prices that cuts surround, or with belief in a regime that no path reaches.
+        if not np.isfinite(tangents.values).all() or weights.sum() < 1 - PROBABILITY_SUM:
+            return Refinement([], 0.0, 0.0)
         cost_to_go.place_cut(state, tangents.slopes)
     point = cost_to_go.lift(state)
     thetas, quadratic, gradient = cost_to_go.thetas(point), 0.0, None
@@ -121,7 +125,7 @@ def make_cuts(
 
     before = float(thetas[0]) + quadratic
     if cost_to_go.parts == 1:
-        if value == -np.inf or value - before <= least_gain * (1 + abs(value)):
+        if value - before <= least_gain * (1 + abs(value)):
             return Refinement([], before, value)
         return Refinement([cut(0, value, weights @ tangents.slopes)], before, value)
 

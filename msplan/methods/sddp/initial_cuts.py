@@ -13,11 +13,12 @@ from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.node_groups import NodeGroup, children_first
 from msplan.core.saddle import SaddleCostToGo
+from msplan.errors import UnboundedError
 from msplan.lowering.model import ROOT
 from msplan.methods.sddp.backward_pass import solve_trial
 from msplan.methods.sddp.cuts import tangents_of
 from msplan.methods.sddp.feasibility_cuts import infeasible_model
-from msplan.methods.sddp.saddle_cuts import corners
+from msplan.methods.sddp.saddle_cuts import corners, unlimited_slope
 from msplan.methods.sddp.worker import ByChild, SddpWorker, Setup
 from msplan.solvers.interface import Status
 
@@ -35,9 +36,7 @@ def with_initial_cuts(setup: Setup, curvatures: Updates) -> dict[int, CostToGo]:
     for group, factor in chain([first], updates):
         old = worker.costs_to_go[group.name]
         if isinstance(old, SaddleCostToGo):
-            for corner in corners(setup.model, group, old):
-                state, solutions = worker.guarded(states.solve_children, group, corner)
-                worker.cut(group, state, tangents_of(group, old, solutions))
+            _cut_at_corners(worker, states, group, old)
             continue
         state, solutions = worker.guarded(states.solve_children, group)
         new = CostToGo(factor, -np.inf, old.parts, old.bits)
@@ -45,6 +44,21 @@ def with_initial_cuts(setup: Setup, curvatures: Updates) -> dict[int, CostToGo]:
         worker.replace_cost_to_go(group, new)
         worker.cut(group, state, tangents_of(group, new, solutions))
     return worker.costs_to_go
+
+
+def _cut_at_corners(
+    worker: SddpWorker, states: "_FeasibleStates", group: NodeGroup, function: SaddleCostToGo
+) -> None:
+    """A derived range of prices may be wider than the true one, so a corner may have no value."""
+    model, is_derived = worker.setup.model, np.isfinite(function.domain).any()
+    try:
+        for corner in corners(model, group, function):
+            state, solutions = worker.guarded(states.solve_children, group, corner)
+            worker.cut(group, state, tangents_of(group, function, solutions))
+    except UnboundedError:
+        if is_derived:
+            raise unlimited_slope(model, group) from None
+        raise
 
 
 def _with_unbounded_groups(setup: Setup, curvatures: Updates) -> Updates:
@@ -93,6 +107,9 @@ class _FeasibleStates:
         node, process = group.name, worker.setup.model.stages[group.name].process
         for _ in range(_MOST_TRIES):
             if process is not None and corner is not None:
+                function = worker.costs_to_go[node]
+                if function.cuts.coefficients[function.feasibility][:, process.passed].any():
+                    raise unlimited_slope(worker.setup.model, group)  # It broke a price's bound.
                 self._outgoing[node][process.passed] = corner
             state, solutions = solve_trial(worker, group, self._outgoing[node])
             if solutions is not None:

@@ -86,13 +86,17 @@ def _of_prices(
     low, high = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
     is_open = np.isinf(low[has_low]).any() or np.isinf(high[has_high]).any()
     if is_open or 2 ** int((has_low & has_high).sum()) > _MOST_CORNERS:
-        stage = model.definition.stages[group.children[0]]
-        raise ModelError(
-            f"{stage.cost_line}: From {stage.title} on, a price state multiplies decisions that "
-            "have no limit, or it grows faster than the discount. So no limit follows on the "
-            "cost-to-go's slope in the price. Give those decisions lower= and upper=."
-        )
+        raise unlimited_slope(model, group)
     return slopes, Range(np.where(has_low, low, -np.inf), np.where(has_high, high, np.inf))
+
+
+def unlimited_slope(model: LoweredModel, group: NodeGroup) -> ModelError:
+    stage = model.definition.stages[group.children[0]]
+    return ModelError(
+        f"{stage.cost_line}: From {stage.title} on, a price state multiplies decisions that have "
+        "no limit, or it grows faster than the discount. The cost-to-go then has no bound over the "
+        "range that was derived for the price. Give those decisions lower= and upper=."
+    )
 
 
 def _prices(model: LoweredModel, node: int) -> PriceProcess:

@@ -79,11 +79,7 @@ class Training:
         self.residuals = [float(x) / unit for x in memory.get("residuals", ())]
         self.bound = self.bounds[-1] if self.bounds else -np.inf
         self.last_gain = self.iterations
-        self.inner: InnerProof | None = None  # Where nothing else would give a gap.
-        if not (self._is_measurable or inner_refusal(job.model) or setup.least_gain < 0):
-            earlier = job.resumed.details.get(INNER_BOUND) if job.resumed else None
-            sign = job.model.definition.sign
-            self.inner = InnerProof(setup, np.inf if earlier is None else sign * earlier / unit)
+        self.inner: InnerProof | None = None
         self._revisit: list[Trial] = []
         self._planned = planned  # Further states to cut at, by iteration.
         self._first_stage: Floats | None = None
@@ -114,6 +110,17 @@ class Training:
     @property
     def effort(self) -> float:
         return sum(tally.effort for tally in self._tallies)
+
+    def seek_inner_bound(self) -> None:
+        """Where it can be had, and nothing else would give a gap."""
+        model, resumed = self.job.model, self.job.resumed
+        if self._is_measurable or inner_refusal(model):
+            return
+        self.inner = InnerProof(self.setup)
+        if resumed is not None and INNER_BOUND in resumed.details:
+            self.inner.value = (
+                resumed.details[INNER_BOUND] / model.definition.sign / model.units.cost
+            )
 
     def start(self) -> None:
         """A first stage with integers may take all the time, so what it finds is kept."""
