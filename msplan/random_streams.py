@@ -24,7 +24,7 @@ class Stream(IntEnum):
     VALUE_TABLE = 42
     CUT_TABLE = 43
     INNER_BOUND = 44
-    OUTER_PRICES = 45
+    OUTER_CUTS = 45
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

@@ -112,6 +112,8 @@ def _has_reliabilities(model: LoweredModel) -> bool:
 
 def _is_small_integer_tree(model: LoweredModel) -> bool:
     stages = model.definition.stages
+    if model.graph.hidden:
+        return False
     if model.graph.is_cyclic or not any(s.program.is_integer for s in model.stages.values()):
         return False
     has_gap = any(

@@ -12,7 +12,7 @@ from msplan.policy.policy import trained
 from msplan.policy.resumed_setup import resumed_setup
 
 CVAR = ms.risk.CVaR(tail=0.3, weight=0.5)
-pytestmark = pytest.mark.filterwarnings("ignore:The inner bound interpolates")
+pytestmark = pytest.mark.filterwarnings("ignore:The inner bound interp", "ignore:The risk measure")
 
 
 def interpolated(policy, points):

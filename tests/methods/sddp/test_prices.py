@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support.observed_trees import Store, assert_solves
 
 import msplan as ms
-from msplan.methods.sddp.safeguards.outer_prices import OuterPrices
+from msplan.methods.sddp.safeguards.outer_cuts import OuterCuts
 from msplan.policy.policy import trained
 
 
@@ -23,7 +23,7 @@ def trader(stages=4, *, graph=None, write=None, lower=-np.inf, **settings):
     return model
 
 
-def with_lags(stages, most=20.0, lower=-np.inf):
+def with_lags(stages, most=20.0, lower=-np.inf, noise=(-0.5, 0.5)):
     """Lags of mixed signs, under which intervals alone grow exponentially."""
     model = ms.Model(stages)
     for stage in model.stages:
@@ -33,7 +33,7 @@ def with_lags(stages, most=20.0, lower=-np.inf):
         )
         now, before = (stage.state(name, initial=30, lower=lower) for name in ("now", "before"))
         forecast = 3 + 1.5 * now.incoming - 0.6 * before.incoming
-        stage.constrain(now.outgoing == forecast + stage.random("e", [-0.5, 0.5]))
+        stage.constrain(now.outgoing == forecast + stage.random("e", noise))
         stage.constrain([before.outgoing == now.incoming, x.outgoing <= x.incoming + bought - 4])
         stage.minimize(now.outgoing * bought)
     return model
@@ -147,7 +147,7 @@ def test_a_fitted_autoregression_serves_as_a_price():
 
 
 def test_slopes_stay_limited_under_lags_of_mixed_signs():
-    """Intervals alone would reach 1e9. A unit of price adds up to about 15 over all later stages."""
+    """Intervals alone would reach 1e9. A unit of price adds about 15 over all later stages."""
     slopes = trained(ms.train(with_lags(30), iterations=1)).result.costs_to_go[0].slopes
     assert 10 * 20 < np.abs(slopes).max() < 30 * 20
 
@@ -158,10 +158,12 @@ def test_an_unlimited_purchase_is_named_where_the_range_is_too_wide(lower):
         ms.train(with_lags(9, np.inf, lower))
 
 
+@pytest.mark.slow
 def test_cuts_at_outer_prices_raise_the_bound_sooner(monkeypatch):
-    bound = ms.train(with_lags(10), iterations=12).bound
-    monkeypatch.setattr(OuterPrices, "after_cut", lambda *_: None)
-    assert bound > ms.train(with_lags(10), iterations=18).bound
+    model = with_lags(12, noise=np.linspace(-1, 1, 9))
+    bound = ms.train(model, iterations=100).bound
+    monkeypatch.setattr(OuterCuts, "after_cut", lambda *_: None)
+    assert bound > ms.train(model, iterations=150).bound
 
 
 def in_a_row(stage, price, sold):

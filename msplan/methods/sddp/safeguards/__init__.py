@@ -5,7 +5,7 @@ from msplan.methods.sddp.safeguards.cut_sharing import CutSharing
 from msplan.methods.sddp.safeguards.cycle_cuts import CycleCuts
 from msplan.methods.sddp.safeguards.domain_boundary import DomainBoundary
 from msplan.methods.sddp.safeguards.exploration import Exploration
-from msplan.methods.sddp.safeguards.outer_prices import OuterPrices
+from msplan.methods.sddp.safeguards.outer_cuts import OuterCuts
 from msplan.methods.sddp.safeguards.revisits import Revisits
 from msplan.methods.sddp.worker import Safeguard, Setup
 
@@ -23,7 +23,7 @@ def default_safeguards(setup: Setup) -> list[Safeguard]:
         ConvexityProbe(): is_nonlinear or model.doubt is not None,
         UsersBoundCheck(): model.definition.bound is not None,
         CycleCuts(): model.graph.is_cyclic,
-        OuterPrices(): model.has_processes and not model.graph.hidden,
+        OuterCuts(): model.has_processes,
         sharing: bool(sharing.layers),
     }
     return [safeguard for safeguard, is_wanted in wanted.items() if is_wanted]
