@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support.saved_runs import assert_same, lattice
+from support.saved_runs import assert_same, lattice, trading
 
 import msplan as ms
 from msplan.model.model import define
@@ -14,7 +14,7 @@ from msplan.runs.difference import model_difference
 from msplan.runs.folder import load_run, save_run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-every_format = pytest.mark.parametrize("version", ["run-format-1", "run-format-2"])
+every_format = pytest.mark.parametrize("version", [f"run-format-{n}" for n in (1, 2, 3)])
 
 
 def with_cuts():
@@ -88,3 +88,24 @@ def test_what_format_2_added_keeps_its_meaning():
     model = load_run(FIXTURES / "run-format-2" / "lattice").definition
     assert model_difference(model, define(lattice())) is None
     assert model.graph.nodes[-1].data.to_dict() == {"price": 9}
+
+
+@pytest.mark.parametrize("name", ["prices", "beliefs"])
+def test_saddle_cuts_open_and_resume(tmp_path, name):
+    folder, model = (
+        shutil.copytree(FIXTURES / "run-format-3" / name, tmp_path / "run"),
+        trading(hidden=name == "beliefs"),
+    )
+    policy, best = ms.load(folder), ms.train(model).bound
+    assert (
+        policy.iterations == 2
+        and ms.simulate(policy, exact=True).mean <= best + 1e-9 < policy.bound
+    )
+    assert ms.train(model, out=folder, resume=True).bound == pytest.approx(best)
+
+
+def test_what_format_3_added_keeps_its_meaning():
+    model = load_run(FIXTURES / "run-format-3" / "beliefs").definition
+    assert model.graph.hidden and model.discounts.tolist() == [0.9, 0.9, 0.8, 0.8, 1, 1]
+    model = load_run(FIXTURES / "run-format-3" / "every-part").definition
+    assert model.first_stage_risk == ms.risk.Wasserstein(radius=2)

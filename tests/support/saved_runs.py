@@ -117,3 +117,19 @@ def assert_same(one, other):
             assert_same(*pair)
     else:
         assert one == other
+
+
+def trading(*, hidden):
+    """With a price state; or on hidden regimes, with discounts by stage."""
+    moves = [[[0.5, 0.5]]] + [[[0.9, 0.1], [0.2, 0.8]]] * 2
+    model = ms.Model(ms.Graph.markov(moves, hidden=hidden), discount=[0.9, 0.8, 1])
+    for stage in model.stages:
+        stock, sold = stage.state("stock", lower=0, initial=5), stage.variable("sold", lower=0)
+        stage.constrain([stock.outgoing == stock.incoming - sold, sold <= 3])
+        price = stage.random("shock", [2, 9], [[0.8, 0.2], [0.3, 0.7]][stage.regime])
+        if not hidden:
+            state = stage.state("price", initial=8)
+            stage.constrain(state.outgoing == 0.5 * state.incoming + price)
+            price = state.outgoing
+        stage.maximize(price * sold)
+    return model

@@ -81,8 +81,8 @@ def test_decisions_and_tables_show_the_belief(policy, tmp_path):
     assert table.query("name == 'belief' and t == 1").value.tolist() == pytest.approx(
         second["belief"]
     )
-    later = ms.simulate(policy, exact=True, start=1, state={"stock": 0, "belief": [0, 1]})
-    assert later.mean == pytest.approx(from_the_start(STAY[1], 2))
+    later = ms.simulate(policy, exact=True, start=1, state={"stock": 0, "belief": first["belief"]})
+    assert later.mean == pytest.approx(from_the_start(first["belief"] @ STAY, 2))
     assert "cost_to_go" in ms.figures(policy)
     with pytest.raises(ms.InputError, match="which sum to 1"):
         policy.decide(1, {"stock": 0, "belief": [0.7, 0.7]}, {"demand": 2})
