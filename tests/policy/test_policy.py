@@ -68,9 +68,10 @@ def test_each_stopping_rule():
     assert 1 - loose.bound / loose.interval[1] <= 0.01
 
 
-def test_no_mean_based_gap_under_nested_risk():
+def test_under_nested_risk_the_gap_is_to_the_inner_bound_and_not_to_a_mean():
     policy = ms.train(known.reservoir(14, risk=ms.risk.CVaR(tail=0.5)), gap=0.01)
-    assert (policy.status, policy.objective, policy.gap) == ("stalled", None, None)
+    assert (policy.status, policy.objective) == ("gap", None)
+    assert policy.bound <= policy.details["inner_bound"] <= policy.bound / 0.99
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,6 @@ def test_a_shift_keeps_the_later_cuts():
     [
         lambda: dam(stages=3),
         lambda: dam(start=1),
-        lambda: dam(discount=0.5),
         lambda: dam(risk=ms.risk.CVaR(tail=0.5)),
     ],
 )
@@ -46,6 +45,13 @@ def test_cuts_for_another_future_only_guide(changed):
     new = ms.train(changed(), warm_start=old)
     assert counts(new)[0] == 0 < counts(new)[1]
     assert new.bound == pytest.approx(ms.train(changed(), "extensive").objective)
+
+
+def test_another_discount_keeps_only_the_cuts_that_hold_none():
+    old = ms.train(dam())
+    new = ms.train(dam(discount=0.5), warm_start=old)
+    assert counts(new)[0] == len(old.cuts().query("t == t.max() and v != 0"))
+    assert new.bound == pytest.approx(ms.train(dam(discount=0.5), "extensive").objective)
 
 
 def test_a_longer_horizon_moves_the_cuts_by_what_it_may_add():

@@ -162,16 +162,20 @@ class ProvenGap(StatisticalGap):
         self._target = training.target_gap = max(target, OPTIMAL_GAP)
 
     def status(self, progress: Progress) -> str | None:
-        training = self._training
-        assert training.inner is not None
-        if relative_gap(training.bound, training.inner.value) > self._target:
-            if super().status(progress) is None:
-                return None
-            if training.proven_gap() > self._target:
-                allowance = _MOST_PROOF_EFFORT if training.job.time_limit is None else np.inf
-                has_more = training.inner.can_improve(allowance)
-                return None if has_more and training.effort < allowance else "stalled"
-        return "gap"
+        training, inner = self._training, self._training.inner
+        assert inner is not None
+        allowance = _MOST_PROOF_EFFORT if training.job.time_limit is None else np.inf
+        if relative_gap(training.bound, inner.value) <= self._target:
+            return "gap"
+        if super().status(progress) is None:
+            return None
+        while not inner.points or inner.can_improve(allowance):
+            training.prove()
+            if relative_gap(training.bound, inner.value) <= self._target:
+                return "gap"
+            if relative_gap(training.evaluate().high, inner.value) < self._target - self._stated:
+                return None  # The cuts are further off than the inner bound is.
+        return "stalled"
 
 
 class EffortLimit(Rule):

@@ -211,10 +211,15 @@ class Training:
         """To the inner bound. That is found anew only once training has doubled its effort."""
         assert self.inner is not None
         if self.effort >= 2 * self._effort_at_proof:
-            self.inner.improve(self.costs_to_go, self.effort)
-            self._check_bound_against(self.inner.value)
-            self._effort_at_proof = self.effort
+            self.prove()
         return relative_gap(self.bound, self.inner.value)
+
+    def prove(self) -> None:
+        """Seek a better inner bound."""
+        assert self.inner is not None
+        self.inner.improve(self.costs_to_go, self.effort)
+        self._check_bound_against(self.inner.value)
+        self._effort_at_proof = self.effort
 
     @property
     def _is_measurable(self) -> bool:

@@ -1,11 +1,10 @@
 """An inner approximation of a cost-to-go: the convex hull of some points and rays."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Floats, Ints, changed
 from msplan.core.cost_to_go import spread
 from msplan.lowering.program import Part, Program
 
@@ -46,8 +45,6 @@ def recession(program: Program, table: Floats) -> tuple[Program, Floats]:
     table = table.copy()
     for part in _CONSTANTS:
         table[:, program.varying.span(part)] = 0.0
-    sides = {
-        side: np.where(np.isfinite(getattr(program, side)), 0.0, getattr(program, side))
-        for side in _CONSTANTS[1:]
-    }
-    return replace(program, constant=0.0, **sides), table
+    sides: dict[str, Floats] = {side: getattr(program, side) for side in _CONSTANTS[1:]}
+    zeroed = {side: np.where(np.isfinite(values), 0.0, values) for side, values in sides.items()}
+    return changed(program, constant=0.0, **zeroed), table

@@ -68,7 +68,7 @@ def corner_points(box: Range, rays: Floats, function: CostToGo) -> Floats:
     """With the rays, they cover the box. One that the feasibility cuts rule out moves inside."""
     ends = [sorted({low, high}) for low, high in zip(*box, strict=True)]
     if prod(map(len, ends)) > _FEW_CORNERS:
-        rises, falls = (rays > 0).any(axis=0), (rays < 0).any(axis=0)
+        rises, falls = rays.max(axis=0, initial=0) > 0, rays.min(axis=0, initial=0) < 0
         ends = [
             own[:1] if up else own[-1:] if down else own
             for own, up, down in zip(ends, rises, falls, strict=True)
