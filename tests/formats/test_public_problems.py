@@ -37,18 +37,26 @@ def test_the_value_is_reached_also_after_a_round_trip(public_data, tmp_path, nam
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "samples", "value", "width"),
+    ("name", "samples", "paths", "value", "width"),
     [
-        ("20term/20.sto", 50, 254_305, 0.01),
-        ("ssn/ssn.sto", 200, 9.9, 0.5),
-        ("storm/storm.sto", 50, 15_498_700, 0.005),
+        ("20term/20.sto", 50, 2000, 254_305, 0.01),
+        ("ssn/ssn.sto", 1000, 8000, 9.9, 0.12),
+        ("storm/storm.sto", 50, 2000, 15_498_700, 0.005),
     ],
 )
-def test_a_sampled_problem_brackets_its_estimate(public_data, name, samples, value, width):
+def test_a_sampled_problem_brackets_its_estimate(public_data, name, samples, paths, value, width):
     """A sample's optimum is low on average, and its decision does no better than the best."""
     model = ms.read_model(public_data / "smps" / name, samples=samples)
     policy = ms.train(model, "sddp")
-    high = ms.simulate(policy, paths=2000).interval[1]
+    high = ms.simulate(policy, paths=paths).interval[1]
     assert policy.status == "optimal"
     assert policy.bound <= value * (1 + width / 10) and value <= high
     assert high - policy.bound <= width * value
+
+
+@slow
+@pytest.mark.parametrize("name", ["20term/20.sto", "ssn/ssn.sto", "storm/storm.sto"])
+def test_a_samples_optimum_is_that_of_its_extensive_form(public_data, name):
+    model = ms.read_model(public_data / "smps" / name, samples=20)
+    policy, optimum = ms.train(model, "sddp"), ms.train(model, "extensive").objective
+    assert (policy.bound, policy.objective) == pytest.approx((optimum, optimum), rel=1e-7)
