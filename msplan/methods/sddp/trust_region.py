@@ -180,21 +180,25 @@ class TrustRegionTraining(Training):
         return replace(result, decision=decision, memory=memory)
 
 
-def _units(model: LoweredModel) -> Incumbent:
-    """The radius spans states of many units, so it stays in the scaled model's."""
+def _units(model: LoweredModel) -> dict[str, Floats | float]:
+    """Of an incumbent's fields, by their names in a saved run. The radius spans states of many
+    units, so it stays in the scaled model's."""
     node = model.graph.root[0][0]
-    variables = variable_units(model.definition.stages[node])
-    return Incumbent(variables, model.outgoing_units(node), model.units.cost, 1.0)
+    return {
+        "incumbent_decision": variable_units(model.definition.stages[node]),
+        "incumbent_state": model.outgoing_units(node),
+        "incumbent_cost": model.units.cost,
+        "incumbent_radius": 1.0,
+    }
 
 
 def _saved(incumbent: Incumbent, model: LoweredModel) -> dict[str, Floats]:
-    parts = zip(Incumbent._fields, incumbent, _units(model), strict=True)
-    return {f"incumbent_{name}": np.atleast_1d(np.multiply(x, unit)) for name, x, unit in parts}
+    fields = zip(_units(model).items(), incumbent, strict=True)
+    return {name: np.array(value, float, ndmin=1) * unit for (name, unit), value in fields}
 
 
 def _restored(memory: dict[str, Floats], model: LoweredModel) -> Incumbent | None:
     if "incumbent_cost" not in memory:
         return None
-    parts = zip(Incumbent._fields, _units(model), strict=True)
-    decision, state, cost, radius = (memory[f"incumbent_{name}"] / unit for name, unit in parts)
+    decision, state, cost, radius = (memory[name] / unit for name, unit in _units(model).items())
     return Incumbent(decision, state, cost.item(), radius.item())
