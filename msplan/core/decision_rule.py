@@ -87,14 +87,22 @@ class DecisionRule:
         duals: Floats = np.full((count, rows), np.nan)
         later: Floats = np.zeros(count)
         variables: Floats
-        if self._result.decision is not None and node == model.graph.root[0][0]:
-            variables = np.tile(self._result.decision, (count, 1))
+        stored = self._result.decision if node == model.graph.root[0][0] else None
+        if stored is not None and (node not in self._result.costs_to_go or stage.integer.any()):
+            variables = np.tile(stored, (count, 1))
         elif not (stage.variables or rows or model.children(node)):
             variables = np.empty((count, 0))
         else:
             subproblem = self._subproblem(node)
             found = _solved(subproblem, incoming / model.incoming_units(node), outcomes, which)
             lowered, symbols = subproblem.stage, stage.tape.symbols(Op.VARIABLE)
+            if stored is not None and subproblem.cost_to_go is not None:
+                # The cuts still give the duals, and the decisions for any other outcome.
+                usual, point = np.isclose(outcomes, stage.outcomes, atol=0), found.primal[0].copy()
+                point[lowered.column_of[symbols]] = stored
+                thetas = subproblem.cost_to_go.thetas(point[subproblem.outgoing])
+                point[-len(thetas) :] = thetas
+                found.primal[usual.all(axis=1)] = point
             variables = found.primal[:, _as_slice(lowered.column_of[symbols])]
             if (whole := stage.integer[symbols]).any():
                 variables[:, whole] = variables[:, whole].round() + 0.0

@@ -1,5 +1,6 @@
 """One node's stage with its cost-to-go attached, ready to be solved at any state."""
 
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from msplan.arrays import Floats, Ints, changed
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
 from msplan.lowering.atoms import curve_count
-from msplan.lowering.program import Program
+from msplan.lowering.program import Program, Varying
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.lowering.variants import nearest_state, relaxed, without_cost
@@ -54,6 +55,7 @@ class Subproblem:
             self.program, self.lazy = cost_to_go.attach(stage.program, outgoing, discount)
         self._settings = settings
         self._nearest: tuple[int, StageSolver, Ints] | None = None
+        self._boxed: tuple[Floats, StageSolver] | None = None
 
     def solver_for(self, program: Program, table: Floats | None = None) -> StageSolver:
         """A solver for a variant of the program, with the same cuts."""
@@ -142,10 +144,24 @@ class Subproblem:
         self, radius: float, incoming: Floats, which: Ints, table: Floats | None = None
     ) -> Solutions:
         """With the passed state held in a box. That gives a trial state, and no cut."""
-        count = len(self.outgoing)
-        box = spread(np.eye(count), self.outgoing, self.program.columns)
-        boxed = self.program.with_rows(box, np.full(count, -radius), np.full(count, radius))
-        return self.solver_for(boxed).solve(incoming[None], which, table=table)
+        outcome = (self.stage.table if table is None else table)[which[0]]
+        return self.solve_around(np.zeros(len(self.outgoing)), radius, incoming, outcome)
+
+    def solve_around(
+        self, centre: Floats, radius: float, incoming: Floats, outcome: Floats
+    ) -> Solutions:
+        """The same with any centre, for a table's row. The solver stays warm as the box moves."""
+        count = len(centre)
+        sides = centre - radius, centre + radius
+        table = np.concatenate(sides)[None]
+        if self._boxed is None or not np.array_equal(self._boxed[0], outcome):
+            program = self.program.realise(outcome)
+            box = spread(np.eye(count), self.outgoing, program.columns)
+            rows = program.rows + np.arange(count)
+            varying = Varying({"row_lower": rows, "row_upper": rows})
+            boxed = replace(program.with_rows(box, *sides), varying=varying)
+            self._boxed = outcome, self.solver_for(boxed, table)
+        return self._boxed[1].solve(incoming[None], np.zeros(1, np.int64), table=table)
 
     def cost_to_go_value(self, primal: Floats, outgoing: Floats) -> Floats:
         """The undiscounted cost-to-go that one solution, or each of several, counted on."""

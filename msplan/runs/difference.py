@@ -27,6 +27,15 @@ def model_difference(saved: ModelDefinition, now: ModelDefinition) -> str | None
     return next(chain.from_iterable(step(saved, now) for step in steps), None)
 
 
+def is_same_first_stage(saved: ModelDefinition, now: ModelDefinition) -> bool:
+    """Whether both have one first stage, which is the same problem under the same cuts."""
+    node = saved.graph.root[0][0]
+    if saved.graph.root != now.graph.root or _first(saved.discounts[node], now.discounts[node]):
+        return False
+    steps = _of_names, _of_inputs, _of_outcomes, _of_rows, _of_expressions
+    return not any(any(step(saved.stages[node], now.stages[node])) for step in steps)
+
+
 def _was(what: str, old: Any, new: Any) -> str:
     shown = [f"{x + 0:.13g}" if isinstance(x, float) else x for x in (old, new)]
     return f"{what} was {shown[0]} and is now {shown[1]}"

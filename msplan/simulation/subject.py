@@ -16,7 +16,7 @@ from msplan.policy.inputs import read_state
 from msplan.policy.policy import Policy, trained
 from msplan.policy.text import Caution
 from msplan.policy.trained import NO_PLAN, TrainedModel
-from msplan.runs.difference import model_difference
+from msplan.runs.difference import is_same_first_stage, model_difference
 from msplan.scenarios.nodes import Arcs
 from msplan.settings import whole
 from msplan.simulation.baseline import UserRule, myopic, node_fields
@@ -94,6 +94,8 @@ def _in_model(policy: Policy, model: Any) -> Subject:
     if goes_on and not definition.graph.is_cyclic:
         notes.append(f"The model ends at stage {last}, so the policy's later cuts are not used.")
     result = Result(costs_to_go=transferred_cuts(own, definition), memory=own.result.memory)
+    if last and is_same_first_stage(own.definition, definition):
+        result.decision = own.result.decision
     run = replace(own.run, definition=definition, result=result)
     return Subject(TrainedModel(run), None, 0, False, (*notes,))
 

@@ -4,6 +4,8 @@ Pereira and Pinto, "Multi-stage stochastic optimization applied to energy planni
 Guigues' Dynamic Approximation for Strongly Convex problems (arXiv 2506.07314).
 """
 
+from functools import partial
+
 from msplan.core.method import Job, Method, Result
 from msplan.deadline import Stopped
 from msplan.methods.sddp.backward_pass import backward_pass, calculate_bound
@@ -20,19 +22,26 @@ from msplan.methods.sddp.options import (
 )
 from msplan.methods.sddp.training import IterationRequest, IterationResult, Training
 from msplan.methods.sddp.trajectory import Trajectory
+from msplan.methods.sddp.trust_region import TrustRegionTraining, suits_trust_region
 from msplan.methods.sddp.warm_start import warm_started
 from msplan.methods.sddp.worker import SddpWorker
 
 
 def train(job: Job, options: CutOptions) -> Result:
     setup, trials, counts = warm_started(set_up(job, options), job.warm_start)
-    training = Training(job, setup, trials)
+    training: Training
+    if suits_trust_region(setup) and not options.textbook:
+        training = stabilised = TrustRegionTraining(job, setup, trials)
+        iterate = stabilised.iterate
+    else:
+        training = Training(job, setup, trials)
+        iterate = partial(training.on_each_worker, iteration)
     rules = stopping_rules(training, options)
     status = None
     try:
         training.start()
         while status is None:
-            limit = training.record(training.on_each_worker(iteration))
+            limit = training.record(iterate())
             status = termination_status(rules, training, limit)
     except Stopped as stop:
         status = stop.reason
