@@ -58,7 +58,7 @@ class GapTarget(Rule):
     def __init__(self, training: Training, target: float) -> None:
         self._training = training
         self._stated = training.target_gap = max(target, OPTIMAL_GAP)
-        self._gaps: list[tuple[int, float]] = []  # Each evaluation's iteration and gap.
+        self._gaps: list[tuple[int, float]] = []  # Each evaluation's iteration and absolute gap.
 
     @abstractmethod
     def _is_due(self, target: float, waited: int) -> bool:
@@ -75,8 +75,10 @@ class GapTarget(Rule):
         target = OPTIMAL_GAP if training.job.gap is None and self._is_cheap() else self._stated
         if not self._is_due(target, training.iterations - (self._gaps[-1][0] if self._gaps else 0)):
             return None
-        gap = relative_gap(training.bound, training.evaluate().high)
-        self._gaps.append((training.iterations, gap))
+        cost = training.evaluate().high
+        gap = relative_gap(training.bound, cost)
+        # While the bound is 0, the relative gap stays at 1 however the policy improves.
+        self._gaps.append((training.iterations, cost - training.bound if gap else 0.0))
         if gap <= target:
             return self._converged(gap)
         if not self._has_stalled():
