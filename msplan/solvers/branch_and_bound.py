@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Bools, Floats, Ints
 from msplan.lowering.more_varying import MoreVarying
 from msplan.lowering.program import Program, Varying
 from msplan.lowering.variants import relaxed
@@ -45,14 +45,26 @@ class _Nodes(NamedTuple):
     def take(self, at: np.ndarray) -> "_Nodes":
         return _Nodes._make(part[at] for part in self)
 
+    @classmethod
+    def joined(cls, parts: list["_Nodes"]) -> "_Nodes":
+        return (
+            parts[0]
+            if len(parts) == 1
+            else cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        )
+
 
 class _Incumbents:
-    """For each search: its best point and value, and the least bound of its closed nodes."""
+    """For each search: its best point and value, and the least bound of its closed nodes.
+
+    `leaves` are those nodes, if there is only one search.
+    """
 
     def __init__(self, count: int, columns: int, gap: float) -> None:
         self.point = np.full((count, columns), np.nan)
         self.value, self.bound, self.cutoff = np.full((3, count), np.inf)
         self._gap = max(gap, 10 * ROUNDING)
+        self.leaves: list[_Nodes] = []
 
     def offer(self, search: Ints, values: Floats, points: Floats) -> None:
         better = np.flatnonzero(values < self.value[search])
@@ -61,12 +73,18 @@ class _Incumbents:
         self.value[at], self.point[at] = values, points[better]
         self.cutoff[at] = values - self._gap * np.abs(values) - ROUNDING
 
-    def close(self, search: Ints, bounds: Floats) -> None:
-        np.minimum.at(self.bound, search, bounds)
+    def close(self, nodes: _Nodes, at: Bools) -> None:
+        np.minimum.at(self.bound, nodes.search[at], nodes.bound[at])
+        if len(self.bound) == 1:
+            self.leaves.append(nodes.take(at))
 
 
 class BranchAndBound:
-    """Answers optimal or failed. Its pseudocosts carry over from each search to the next."""
+    """Answers optimal or failed. Its pseudocosts carry over from each search to the next.
+
+    Cuts only raise a node's bound. So a search that is repeated, as a first stage's is, starts
+    from the last one's leaves.
+    """
 
     def __init__(self, program: Program, lazy: CutPool) -> None:
         self.program = program
@@ -78,6 +96,7 @@ class BranchAndBound:
         self._verifier = Verifier(program, lazy)
         self._gains, self._trials = np.zeros((2, 2 * len(self._integers)))
         self._credit = _PATIENCE
+        self._last: tuple[bytes, list[_Nodes]] = b"", []
         self._most_nodes = min(MOST_NODES, _MOST_WORK // (program.rows + program.columns))
 
     def solve(self, batch: Batch) -> Solutions:
@@ -91,23 +110,38 @@ class BranchAndBound:
 
     def _search(self, batch: Batch) -> Solutions:
         count, table = len(batch.which), self._bounded.widened(batch.table[batch.which])
-        lower, upper = (table[:, self._bounded.places[part]] for part in ("lower", "upper"))
-        lower, upper = np.ceil(lower - NEGLIGIBLE), np.floor(upper + NEGLIGIBLE)
-        least, zeros = np.full(count, -np.inf), np.zeros(count)
-        nodes = _Nodes(np.arange(count), lower, upper, least, least, zeros.astype(int), zeros)
+        problem = batch.incoming.tobytes() + table.tobytes()
+        nodes = self._last_leaves(problem) or self._roots(table)
         best, solved = _Incumbents(count, self.program.columns, batch.gap), np.zeros(count, int)
         while len(nodes.search):
             chosen, waiting = _next_nodes(nodes, best)
             solved += np.bincount(chosen.search, minlength=count)
             nodes = self._expand(chosen, batch.incoming, table, best)
             if waiting is not None:
-                nodes = _Nodes._make(map(np.concatenate, zip(nodes, waiting, strict=True)))
+                nodes = _Nodes.joined([nodes, waiting])
             is_closed = nodes.value >= best.cutoff[nodes.search]
             if (is_closed := is_closed | (solved[nodes.search] > self._most_nodes)).any():
-                best.close(nodes.search[is_closed], nodes.bound[is_closed])
+                best.close(nodes, is_closed)
                 nodes = nodes.take(~is_closed)
         self._credit += count - 2 * np.count_nonzero(solved > self._most_nodes)
+        self._last = problem, best.leaves
         return self._verifier.verify_integer(batch, best.point, best.bound)
+
+    def _roots(self, table: Floats) -> _Nodes:
+        lower, upper = (table[:, self._bounded.places[part]] for part in ("lower", "upper"))
+        lower, upper = np.ceil(lower - NEGLIGIBLE), np.floor(upper + NEGLIGIBLE)
+        least, zeros = np.full(len(table), -np.inf), np.zeros(len(table))
+        return _Nodes(np.arange(len(table)), lower, upper, least, least, zeros.astype(int), zeros)
+
+    def _last_leaves(self, problem: bytes) -> _Nodes | None:
+        last, parts = self._last
+        if (
+            problem != last
+            or not parts
+            or len((leaves := _Nodes.joined(parts)).search) > MOST_NODES
+        ):
+            return None
+        return leaves._replace(value=leaves.bound, step=0 * leaves.step)
 
     def _expand(self, nodes: _Nodes, incoming: Floats, table: Floats, best: _Incumbents) -> _Nodes:
         """Solves the nodes' relaxations, and returns their children."""
@@ -129,14 +163,16 @@ class BranchAndBound:
         is_fractional = np.abs(point - np.rint(point)) > NEGLIGIBLE
         is_split = is_fractional.any(axis=1)
         if (is_whole := is_feasible & ~is_split).any():
-            best.offer(search[is_whole], found.objective[is_whole], found.primal[is_whole, :columns])
+            best.offer(
+                search[is_whole], found.objective[is_whole], found.primal[is_whole, :columns]
+            )
         # A root that breaks a row is most likely infeasible, which only a library may declare.
         is_split &= (found.objective < best.cutoff[search]) & (is_feasible | (nodes.step > 0))
-        best.close(search[~is_split], bound[~is_split])
         parents = nodes._replace(bound=bound, value=found.objective)
+        best.close(parents, ~is_split)
         return self._children(parents, np.flatnonzero(is_split), point, is_fractional)
 
-    def _children(self, nodes: _Nodes, split: Ints, point: Floats, is_fractional: np.ndarray) -> _Nodes:
+    def _children(self, nodes: _Nodes, split: Ints, point: Floats, is_fractional: Bools) -> _Nodes:
         """Branches on the column whose two children promise the largest product of gains. The
         child nearer the point comes first."""
         if not len(split):
@@ -152,7 +188,9 @@ class BranchAndBound:
         floor = np.floor(value)
         is_near_up = value - floor > 0.5
         is_up = np.concatenate([is_near_up, ~is_near_up])
-        split, column, value, floor = (np.concatenate([x, x]) for x in (split, column, value, floor))
+        split, column, value, floor = (
+            np.concatenate([x, x]) for x in (split, column, value, floor)
+        )
         children = nodes.take(split)
         children.lower[is_up, column[is_up]] = floor[is_up] + 1
         children.upper[~is_up, column[~is_up]] = floor[~is_up]
