@@ -1,5 +1,6 @@
 """The backward pass: at each trial state, last first, solve the children and add a cut."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.core.node_groups import NodeGroup
 from msplan.lowering.model import ROOT
-from msplan.methods.sddp.cuts import joined, objectives_of, tangents_of
+from msplan.methods.sddp.cuts import Tangents, joined, objectives_of, tangents_of
 from msplan.methods.sddp.duality import IntegerTrial
 from msplan.methods.sddp.feasibility_cuts import answer_failures
+from msplan.methods.sddp.incumbents import Incumbent
 from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.methods.sddp.worker import ByChild, SddpWorker, all_optimal
 
@@ -46,24 +48,37 @@ def _refine(worker: SddpWorker, group: NodeGroup, state: Floats) -> float:
         return np.inf
     cost_to_go = worker.costs_to_go[group.name]
     tangents = tangents_of(group, cost_to_go, solutions)
+    _, before, after = refinement = worker.cut(group, state, tangents)
+    value = after
 
     if any(worker.subproblems[child].program.is_integer for child in group.children):
-        exact = worker.solve_children(group, state, exact=True)
-        if not all_optimal(exact):
-            answer_failures(worker, group, state, exact)
-            return np.inf
-        trial = IntegerTrial(group, cost_to_go, state, objectives_of(group, exact), worker.duals)
-        tighter = worker.setup.duality.tighten(trial, tangents)
-        before = worker.cut(group, state, tangents).before
-        for tangents in tighter:
-            worker.cut(group, state, tangents)
-        value = group.weigh(trial.values)[1]
-    else:
-        _, before, value = worker.cut(group, state, tangents)
+        shortfalls, can_win = worker.duals.shortfalls, partial(worker.incumbents.can_win, state)
+        if worker.setup.duality.is_content(refinement, shortfalls[group.name], can_win):
+            value = np.inf  # Not known, so no safeguard may judge by it.
+        else:
+            value = _tighten(worker, group, state, tangents)
+            if value == np.inf:
+                return np.inf
+            shortfalls[group.name], after = value - max(before, after), value
 
     for safeguard in worker.setup.safeguards:
         safeguard.after_cut(worker, group, state, solutions, value)
-    return value - before
+    return after - before
+
+
+def _tighten(worker: SddpWorker, group: NodeGroup, state: Floats, relaxed: Tangents) -> float:
+    """Adds the cuts that heed the children's integers. Returns their value, or inf."""
+    exact = worker.incumbents.recourse(state) or worker.solve_children(group, state, exact=True)
+    if not all_optimal(exact):
+        answer_failures(worker, group, state, exact)
+        return np.inf
+    value = group.weigh(objectives_of(group, exact))[1]
+    worker.incumbents.note(state, exact, value)
+    bounds = joined([exact[child].bound for child in group.children])
+    trial = IntegerTrial(group, worker.costs_to_go[group.name], state, bounds, worker.duals)
+    for tangents in worker.setup.duality.tighten(trial, relaxed):
+        worker.cut(group, state, tangents)
+    return value
 
 
 def solve_trial(
@@ -80,10 +95,14 @@ def solve_trial(
 
 
 class Bound(NamedTuple):
-    """`first_stage` is that stage's solution, if it has integers and only one outcome."""
+    """`first_stage` is that stage's solution, if it has integers and only one outcome.
+
+    `incumbent` is the best such solution whose true cost is known.
+    """
 
     value: float
     first_stage: Floats | None
+    incumbent: Incumbent | None = None
 
 
 def calculate_bound(worker: SddpWorker) -> Bound:
@@ -95,11 +114,11 @@ def _calculate_bound(worker: SddpWorker) -> Bound:
     root, initial = worker.setup.groups[ROOT], worker.setup.model.initial
     first, decision = worker.subproblems[root.children[0]], None
     if first.program.is_integer and len(root.probabilities) == 1:
-        solutions = {root.children[0]: first.solve(initial[None], root.branch_outcomes)}
-        decision = solutions[root.children[0]].primal[0]
+        solution = first.exact.solve(initial[None], root.branch_outcomes)
+        solutions, decision = {root.children[0]: solution}, solution.primal[0]
     else:
         solutions = worker.solve_children(root, initial, exact=True)
     if not all_optimal(solutions):
         answer_failures(worker, root, initial, solutions)  # At the root, that raises.
     bounds = joined([one.bound for one in solutions.values()])
-    return Bound(root.weigh(bounds)[1], decision)
+    return Bound(root.weigh(bounds)[1], decision, worker.incumbents.best)

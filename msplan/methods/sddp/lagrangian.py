@@ -3,8 +3,10 @@
 Bounded integer states are spelled out in bits, on which Lagrangian cuts are tight.
 """
 
+from collections import Counter, defaultdict, deque
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +16,30 @@ from msplan.core.node_groups import NodeGroup
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.intervals import Range
 from msplan.lowering.model import ROOT, LoweredModel
-from msplan.lowering.program import Program, Varying
+from msplan.lowering.more_varying import MoreVarying
 from msplan.lowering.variants import with_free_state, without_cost
+from msplan.methods.sddp.cuts import Tangents
+from msplan.solvers.highs.runs import LOOSE, load_dense, opened, run
 from msplan.solvers.interface import Solutions, Status
-from msplan.solvers.stage_solver import solve_once
-from msplan.tolerances import NEGLIGIBLE, OPTIMAL_GAP
+from msplan.tolerances import FEASIBILITY, NEGLIGIBLE, OPTIMAL_GAP
 
 MOST_BITS = 64
 _MOST_ROUNDS = 50
+_POOL_SIZE = 10  # Solutions kept for an outcome, and twice the state's size more.
+_SLIGHT = 0.02  # Of what a cut lacks. A rise by less is not worth a search.
+_STEP_PRICE = 1e-4  # A change of slope must gain this share of what it could at best.
+
+
+def has_duality_gap(model: LoweredModel) -> bool:
+    """Whether a stage with integers reads a continuous state, which cuts cannot make up for."""
+    stages = model.definition.stages
+    return any(
+        model.stages[child].program.is_integer
+        and not stages[node].integer[link.symbols[picks]].all()
+        for node, link in model.links.items()
+        for child, picks in link.picks.items()
+        if node != ROOT
+    )
 
 
 class WholeStates:
@@ -84,49 +102,101 @@ class LagrangianDual:
         program = replace(program, integer=np.append(whole[picks], program.integer[states:]))
         program = with_bits(program, np.arange(states), own)
         self._copy = np.append(np.arange(states), np.arange(child.program.columns, program.columns))
-        program, self._table, self._prices = _with_varying_cost(program, table, self._copy)
-        self._solver = child.solver_for(program, self._table)
+        priced = MoreVarying(program, ("cost",), self._copy)
+        self._table, self._prices = priced.widened(table), priced.places["cost"]
+        self._solver = child.solver_for(priced.program, self._table)
+        self._child, self._later = child, None if costless else child.cost_to_go
+        self._pools: dict[int, deque[tuple[float, Floats, Floats]]] = defaultdict(
+            lambda: deque(maxlen=_POOL_SIZE + 2 * len(self._copy))
+        )
+        self._feasibility_cuts = 0
 
-    def solve(self, outcome: int, slope: Floats | float) -> Solutions:
-        row = self._table[[outcome]]
-        row[0, self._prices] -= slope
-        return self._solver.solve(np.empty((1, 0)), np.zeros(1, np.int64), table=row)
-
-    def evaluate(
-        self, outcome: int, point: Floats, slope: Floats
-    ) -> tuple[float, float, Floats] | None:
-        """The cut's value at `point`; and the cost and offset of the copy that limits it."""
-        solution = self.solve(outcome, slope)
-        if solution.status[0] != Status.OPTIMAL:
-            return None
-        copy = solution.primal[0, self._copy]
-        return solution.bound[0] + slope @ point, solution.objective[0] + slope @ copy, point - copy
+    def solve(self, outcomes: Ints, slopes: Floats | float) -> Solutions:
+        table = self._table[outcomes]
+        table[:, self._prices] -= slopes
+        return self._solver.solve_in_order(np.empty((1, 0)), table)
 
     def strengthen(
-        self, outcome: int, point: Floats, value: float, slope: Floats, target: float
-    ) -> tuple[float, Floats]:
-        """Raise a valid cut as far as it goes with its slope."""
-        found = self.evaluate(outcome, point, slope)
-        return max(value, found[0]) if found else value, slope
+        self, outcomes: Ints, point: Floats, cuts: Tangents, targets: Floats
+    ) -> Tangents:
+        """Raise valid cuts as far as they go with their slopes."""
+        values = self._evaluate(outcomes, point, cuts.slopes)[0]
+        return Tangents(np.maximum(values, cuts.values), cuts.slopes)
 
-    def maximise(
-        self, outcome: int, point: Floats, value: float, slope: Floats, target: float
-    ) -> tuple[float, Floats]:
-        """Raise a valid cut toward `target`, the stage's true value, by a level method."""
-        costs, offsets, trial = [target], [np.zeros_like(point)], slope
+    def maximise(self, outcomes: Ints, point: Floats, cuts: Tangents, targets: Floats) -> Tangents:
+        """Raise valid cuts toward `targets`, the stage's true values, by cutting planes.
+
+        Every solution bounds the dual from above, at any trial state. So those of earlier
+        searches start its model, and often show with no solve that a cut can rise no further.
+        """
+        values, slopes = cuts.values.copy(), cuts.slopes.copy()
+        models = [
+            [(target, point), *self._recalled(outcome)]
+            for outcome, target in zip(outcomes.tolist(), targets, strict=True)
+        ]
+        trials = slopes.copy()
+
+        def has_next(i: int) -> bool:
+            costs, copies = map(np.array, zip(*models[i], strict=True))
+            step = _next_step(self._highs, costs, point - copies, slopes[i], values[i])
+            if step is not None:
+                trials[i] = slopes[i] + step
+            return step is not None
+
+        rising = list(filter(has_next, range(len(outcomes))))
         for _ in range(_MOST_ROUNDS):
-            if (found := self.evaluate(outcome, point, trial)) is None:
-                trial = (trial + slope) / 2
-                continue
-            if found[0] > value:
-                value, slope = found[0], trial
-            costs.append(found[1])
-            offsets.append(found[2])
-            nearest = _next_slope(np.array(costs), np.array(offsets), slope, value)
-            if nearest is None:
+            if not rising:
                 break
-            trial = nearest
-        return value, slope
+            found = zip(
+                rising, *self._evaluate(outcomes[rising], point, trials[rising]), strict=True
+            )
+            rising = []
+            for i, value, cost, copy in found:
+                if value == -np.inf:
+                    trials[i] = (trials[i] + slopes[i]) / 2
+                    rising.append(i)
+                    continue
+                if value > values[i]:
+                    values[i], slopes[i] = value, trials[i]
+                # Where the model was right, a search that may stop at a gap can add no more.
+                top = min(known + trials[i] @ (point - at) for known, at in models[i])
+                is_news = top - cost - trials[i] @ (point - copy) > OPTIMAL_GAP * (1 + abs(top))
+                models[i].append((cost, copy))
+                if is_news and has_next(i):
+                    rising.append(i)
+        return Tangents(values, slopes)
+
+    @cached_property
+    def _highs(self) -> Any:
+        return opened(LOOSE | {"presolve": "off"})
+
+    def _evaluate(self, outcomes: Ints, point: Floats, slopes: Floats) -> tuple[Floats, ...]:
+        """The cuts' values at `point`, or -inf; and the cost and the copy that limit each."""
+        found = self.solve(outcomes, slopes)
+        copies, is_solved = found.primal[:, self._copy], found.status == Status.OPTIMAL
+        costs = found.objective + np.vecdot(slopes, copies)
+        for i in np.flatnonzero(is_solved):
+            cost, passed = costs[i], copies[i, :0]
+            if self._later is not None and self._child.lazy is not None:
+                passed, thetas = np.split(
+                    found.primal[i, self._child.lazy.columns], [self._later.lifted]
+                )
+                cost -= self._child.discount * thetas[0]
+            pool = self._pools[int(outcomes[i])]
+            if not any(cost == known and (copies[i] == copy).all() for known, copy, _ in pool):
+                pool.append((cost, copies[i], passed))
+        return np.where(is_solved, found.bound + slopes @ point, -np.inf), costs, copies
+
+    def _recalled(self, outcome: int) -> list[tuple[float, Floats]]:
+        """Earlier solutions' copies, with their costs under today's cuts."""
+        later, discount = self._later, self._child.discount
+        if (own := self._child.cost_to_go) and len(own.feasibility) != self._feasibility_cuts:
+            self._feasibility_cuts = len(own.feasibility)
+            self._pools.clear()
+        return [
+            (cost if later is None else cost + discount * later.thetas(passed)[0], copy)
+            for cost, copy, passed in self._pools[outcome]
+        ]
 
 
 class LagrangianDuals:
@@ -136,6 +206,10 @@ class LagrangianDuals:
         self._model = model
         self._subproblems = subproblems
         self._duals: dict[tuple[int, int, bool], LagrangianDual] = {}
+        self.shortfalls: dict[int, float] = defaultdict(float)
+        """By group, how far the cuts were below the integers' value at the last search."""
+        self.misses = Counter[int]()
+        """By group, the trial states since strengthening last made enough progress."""
 
     @cached_property
     def _states(self) -> WholeStates:
@@ -155,11 +229,14 @@ class LagrangianDuals:
             )
         return self._duals[key]
 
+    def is_binary(self, group: NodeGroup) -> bool:
+        return bool(self._states.binary(group.name).all())
+
     def is_never_feasible(
         self, group: NodeGroup, cost_to_go: CostToGo, child: int, outcome: int
     ) -> bool:
         dual = self.of(group, cost_to_go, child, costless=True)
-        return bool(dual.solve(outcome, 0.0).status[0] == Status.INFEASIBLE)
+        return bool(dual.solve(np.array([outcome]), 0.0).status[0] == Status.INFEASIBLE)
 
     def exclusion(
         self, group: NodeGroup, cost_to_go: CostToGo, child: int, outcome: int, state: Floats
@@ -170,7 +247,8 @@ class LagrangianDuals:
         """
         dual = self.of(group, cost_to_go, child, costless=True)
         point, row = cost_to_go.lift(state)[dual.positions], np.zeros(cost_to_go.lifted)
-        value, slope = dual.maximise(outcome, point, 0.0, np.zeros(len(point)), 1.0)
+        flat = Tangents(np.zeros(1), np.zeros((1, len(point))))
+        (value,), (slope,) = dual.maximise(np.array([outcome]), point, flat, np.ones(1))
         if value > NEGLIGIBLE * np.abs(slope).max(initial=0):
             row[dual.positions] = -slope
             return row, value - float(slope @ point)
@@ -181,39 +259,21 @@ class LagrangianDuals:
         return None
 
 
-def _next_slope(costs: Floats, offsets: Floats, best: Floats, value: float) -> Floats | None:
-    """The slope nearest the best at which the dual's model is nearly at its top; None if done."""
-    size, ones = len(best), np.ones((len(costs), 1))
-    top = solve_once(
-        Program.of([*np.zeros(size), -1], np.hstack([-offsets, ones]), row_upper=costs)
-    )
-    ceiling = -top.objective[0]
-    if top.status[0] != Status.OPTIMAL or ceiling - value <= OPTIMAL_GAP * (1 + abs(ceiling)):
+def _next_step(
+    highs: Any, costs: Floats, offsets: Floats, slope: Floats, value: float
+) -> Floats | None:
+    """The least change of slope that takes the dual's model to its top; None if that is `value`.
+
+    `costs[0]` is the target. The answer is only a proposal, so it needs no verification.
+    """
+    size, room = len(slope), costs + offsets @ slope - value
+    offsets = np.where(np.abs(offsets) > FEASIBILITY, offsets, 0.0)
+    prices = _STEP_PRICE * np.abs(offsets).max(axis=0) + NEGLIGIBLE
+    rows = np.hstack([-offsets, offsets, np.ones((len(costs), 1))])
+    lower = np.append(np.zeros(2 * size), -np.inf)
+    load_dense(highs, np.concatenate([prices, prices, [-1.0]]), lower, rows, room)
+    if run(highs) != Status.OPTIMAL:
         return None
-    level = ceiling if ceiling >= costs[0] else ceiling - (ceiling - value) / 20
-    needed = level - costs - offsets @ best
-    rows = np.hstack([offsets, -offsets])
-    step = solve_once(Program.of(np.ones(2 * size), rows, row_lower=needed, lower=0.0))
-    if step.status[0] != Status.OPTIMAL:
-        return top.primal[0, :size]
-    return best + step.primal[0, :size] - step.primal[0, size:]
-
-
-def _with_varying_cost(
-    program: Program, table: Floats, columns: Ints
-) -> tuple[Program, Floats, Ints]:
-    """A program and table in which these columns' costs vary too, and where they are in a row."""
-    old = program.varying
-    varying = Varying({**old.positions, "cost": np.union1d(old.at("cost"), columns)})
-    wider = np.empty((len(table), varying.width))
-    for part, positions in varying.positions.items():
-        if part == "cost":
-            wider[:, varying.span(part)] = program.cost[positions]
-        own = (
-            np.searchsorted(positions, old.at(part))
-            if part == "cost"
-            else np.arange(len(positions))
-        )
-        wider[:, varying.span(part).start + own] = table[:, old.span(part)]
-    prices = varying.span("cost").start + np.searchsorted(varying.at("cost"), columns)
-    return replace(program, varying=varying), wider, prices
+    up, down, (gain,) = np.split(np.array(highs.getSolution().col_value), [size, 2 * size])
+    least = max(OPTIMAL_GAP * (1 + abs(value)), _SLIGHT * (costs[0] - value))
+    return up - down if gain > least else None

@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 
 from msplan import deadline
+from msplan.arrays import Floats
 from msplan.lowering.program import Program
 from msplan.solvers.interface import Status
 
@@ -33,6 +34,7 @@ _LATE = 0.01  # Seconds, so that the deadline has passed by our clock too.
 _Model = highspy.HighsModelStatus
 _STATUSES = {
     _Model.kOptimal: Status.OPTIMAL,
+    _Model.kSolutionLimit: Status.OPTIMAL,  # Of `search`.
     _Model.kInfeasible: Status.INFEASIBLE,
     _Model.kUnbounded: Status.UNBOUNDED,
 }
@@ -63,8 +65,33 @@ def load(highs: Any, program: Program, constant: float = 0.0) -> None:
     )  # fmt: skip
 
 
+def load_dense(highs: Any, cost: Floats, lower: Floats, rows: Floats, limits: Floats) -> None:
+    """A small LP, `rows @ z <= limits` and `z >= lower`, which a `Program` takes longer to hold
+    than HiGHS to solve."""
+    (height, width), (row, column) = rows.shape, np.nonzero(rows)
+    highs.passModel(
+        width, height, len(row),
+        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0,
+        cost, lower, np.full(width, np.inf), np.full(height, -np.inf), limits,
+        np.searchsorted(row, np.arange(height + 1)), column, rows[row, column],
+        np.zeros(width, np.int32),
+    )  # fmt: skip
+
+
 def _interrupt_at_deadline(event: Any) -> None:
     event.interrupt(not deadline.remaining())
+
+
+def search(highs: Any, nodes: int | None) -> Status:
+    """Branch and bound. After so many `nodes` it ends as optimal, as soon as it has a point."""
+    most = highspy.kHighsIInf
+    for limit, points in ((min(nodes or most, most), most), (most, 1)):
+        highs.setOptionValue("mip_max_nodes", limit)
+        highs.setOptionValue("mip_max_improving_sols", points)
+        status = run(highs, is_search=True)
+        if highs.getModelStatus() != _Model.kSolutionLimit or highs.getSolution().value_valid:
+            break
+    return status
 
 
 def run(highs: Any, *, is_search: bool = False) -> Status:
