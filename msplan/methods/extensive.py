@@ -1,6 +1,6 @@
 """The method `extensive`: the whole scenario tree as one program. It referees the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -9,10 +9,10 @@ from msplan.arrays import Floats
 from msplan.core.extensive_form import MEASURES, ExtensiveForm
 from msplan.core.failures import Failure
 from msplan.core.gap import relative_gap
-from msplan.core.method import ANOTHER_START, Job, Result
+from msplan.core.method import ANOTHER_START, NOT_SAVED, Job, Result
 from msplan.core.node_groups import root_group
 from msplan.core.sample_paths import tree_size
-from msplan.errors import Error
+from msplan.errors import Error, InputError, warn
 from msplan.interruptible import interruptible
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.residuals import residuals
@@ -30,7 +30,13 @@ _LONG_SYMBOLS = 5000  # Beyond this, building and presolving may outlast the dea
 
 @dataclass(frozen=True)
 class ExtensiveOptions:
-    """There are none."""
+    """`nodes` ends a search with integers after so many nodes, once it has a plan."""
+
+    nodes: int | None = field(default=None, metadata=NOT_SAVED)
+
+    def __post_init__(self) -> None:
+        if self.nodes is not None and self.nodes < 1:
+            raise InputError(f"The option nodes must be positive, not {self.nodes}.")
 
 
 def refusal(model: LoweredModel, options: ExtensiveOptions) -> str | None:
@@ -50,19 +56,26 @@ def refusal(model: LoweredModel, options: ExtensiveOptions) -> str | None:
 def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> Result:
     """`start` is a guess at the first stage's variables, for a local solver."""
     form = ExtensiveForm(job.model)
-    is_convex, work = form.is_convex, partial(_solve, job, form, start)
+    if options.nodes and not any(stage.integer.any() for stage in job.model.definition.stages):
+        warn("nodes has no effect, since the model has no integer variables.")
+    is_convex, work = form.is_convex, partial(_solve, job, form, start, options.nodes)
     result = interruptible(work) if _symbols(job.model.definition) >= _LONG_SYMBOLS else work()
     limit = job.monitor.record(lambda: result, bound=result.bound, objective=result.objective)
     if is_convex and result.objective is not None:
         gap = np.inf if result.bound is None else relative_gap(result.bound, result.objective)
         if gap > (job.gap or 0.0) + SIGNIFICANT:
             result.status = limit if limit in ("time_limit", "interrupted") else "stalled"
+            if result.status == "stalled" and options.nodes:
+                result.notes.append(
+                    f"The search stopped at its limit of {options.nodes:,} nodes. To search for "
+                    "longer, train with the method extensive and a gap or a time limit."
+                )
         elif gap > OPTIMAL_GAP and job.gap is not None:
             result.status = "gap"
     return result
 
 
-def _solve(job: Job, form: ExtensiveForm, start: Floats | None) -> Result:
+def _solve(job: Job, form: ExtensiveForm, start: Floats | None, nodes: int | None) -> Result:
     model = job.model
     objectives, bounds = [], []
     result = Result("optimal" if form.is_convex else "local")
@@ -74,7 +87,9 @@ def _solve(job: Job, form: ExtensiveForm, start: Floats | None) -> Result:
         if start is not None:
             programs.insert(0, starting_at(stage.program, stage.column_of[symbols], start))
         for program in programs:
-            solver = StageSolver(program, stage.table, solver=job.solver, gap=job.gap or 0.0)
+            solver = StageSolver(
+                program, stage.table, solver=job.solver, gap=job.gap or 0.0, nodes=nodes
+            )
             solutions = solver.solve_all(initial, wants_solution=True)
             if not solutions.status.any():
                 break

@@ -9,14 +9,18 @@ from msplan.core.node_groups import node_groups
 from msplan.core.sample_paths import tree_size
 from msplan.errors import InputError, ModelError
 from msplan.lowering.exogenous import with_processes
-from msplan.lowering.model import ROOT, LoweredModel
+from msplan.lowering.model import LoweredModel
 from msplan.methods.names import HOMES
 from msplan.methods.sddp.curvatures import Curvatures
+from msplan.methods.sddp.lagrangian import has_duality_gap
 from msplan.settings import parameters, read_settings
 from msplan.validation import brief, did_you_mean
 
 _OF_TRAINING = ("iterations", "time_limit", "gap", "seed", "forward_paths", "workers", "solver")
 _FEW_INTEGERS, _FEW_SYMBOLS = 500, 20_000  # In a tree that branch and bound is likely to finish.
+# With two stages the relaxation is tighter, so it gets a larger tree near the optimum.
+_TWO_STAGE_INTEGERS, _TWO_STAGE_SYMBOLS, _TWO_STAGE_GAP = 20_000, 50_000, 1e-3
+_SEARCH_EFFORT = 1e8  # Nodes times symbols, which take a few minutes.
 
 
 def method_named(name: Any) -> Method:
@@ -67,7 +71,7 @@ def choose(
     `iterates` says that the user asked for iterations, forward paths or a warm start.
     """
     candidates = list(_candidates(model, given))
-    if not (iterates or given) and model.doubt is None and _is_small_integer_tree(model):
+    if not (iterates or given) and _suits_one_search(model):
         why = "the tree is small, and cuts leave a gap where integers follow a continuous state"
         candidates.insert(0, ("extensive", why))
     spelled = {name.replace("-", "_") for name in given}
@@ -110,22 +114,30 @@ def _has_reliabilities(model: LoweredModel) -> bool:
     return any(stage.reliabilities for stage in model.definition.stages)
 
 
-def _is_small_integer_tree(model: LoweredModel) -> bool:
-    stages = model.definition.stages
-    if model.graph.hidden:
+def default_limits(name: str, model: LoweredModel) -> tuple[float | None, dict[str, Any]]:
+    """The gap and options that end a method which `choose` picked, if the user set no limit."""
+    if name != "extensive" or not _suits_one_search(model):
+        return None, {}
+    gap = None if _is_tree_within(model, _FEW_INTEGERS, _FEW_SYMBOLS) else _TWO_STAGE_GAP
+    symbols = tree_size(model.definition, [stage.tape.size for stage in model.definition.stages])
+    return gap, {"nodes": round(_SEARCH_EFFORT / symbols)}
+
+
+def _suits_one_search(model: LoweredModel) -> bool:
+    if model.graph.is_cyclic or model.graph.hidden:
         return False
-    if model.graph.is_cyclic or not any(s.program.is_integer for s in model.stages.values()):
+    if model.doubt is not None or not has_duality_gap(model):
         return False
-    has_gap = any(
-        not stages[node].integer[link.symbols[picks]].all()
-        for node, link in model.links.items()
-        for child, picks in link.picks.items()
-        if node != ROOT and model.stages[child].program.is_integer
-    )
+    if model.graph.nodes[-1].t == 1:
+        return _is_tree_within(model, _TWO_STAGE_INTEGERS, _TWO_STAGE_SYMBOLS)
+    return _is_tree_within(model, _FEW_INTEGERS, _FEW_SYMBOLS)
+
+
+def _is_tree_within(model: LoweredModel, integers: int, symbols: int) -> bool:
+    definition = model.definition
     return (
-        has_gap
-        and tree_size(model.definition, [s.integer.sum() for s in stages]) <= _FEW_INTEGERS
-        and tree_size(model.definition, [s.tape.size for s in stages]) <= _FEW_SYMBOLS
+        tree_size(definition, [stage.integer.sum() for stage in definition.stages]) <= integers
+        and tree_size(definition, [stage.tape.size for stage in definition.stages]) <= symbols
     )
 
 

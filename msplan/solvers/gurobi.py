@@ -38,6 +38,8 @@ ATTEMPTS = (
 STATUSES = {
     GRB.OPTIMAL: Status.OPTIMAL,
     GRB.SUBOPTIMAL: Status.OPTIMAL,  # The checks have the last word.
+    GRB.NODE_LIMIT: Status.OPTIMAL,
+    GRB.SOLUTION_LIMIT: Status.OPTIMAL,
     GRB.INFEASIBLE: Status.INFEASIBLE,
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
@@ -77,6 +79,8 @@ class Gurobi:
         self._write(program, batch.incoming[0])
         if program.is_integer:
             self._model.Params.MIPGap = max(batch.gap, OPTIMAL_GAP)
+            self._model.Params.NodeLimit = batch.nodes or GRB.INFINITY
+            self._model.Params.SolutionLimit = GRB.MAXINT
         for attempt in ATTEMPTS:
             self._use(attempt)
             status, point = self._solve_with_pool()
@@ -134,6 +138,9 @@ class Gurobi:
         if (seconds := deadline.remaining()) < np.inf or self._is_timed:
             model.Params.TimeLimit, self._is_timed = seconds + 0.01, seconds < np.inf
         model.optimize()
+        if model.Status == GRB.NODE_LIMIT and not model.SolCount:
+            model.Params.NodeLimit, model.Params.SolutionLimit = GRB.INFINITY, 1
+            return self._optimize()
         if model.Status == GRB.INTERRUPTED:
             signal.raise_signal(signal.SIGINT)  # Gurobi took the Ctrl-C that was meant for us.
         if model.Status in (GRB.INTERRUPTED, GRB.TIME_LIMIT):

@@ -10,7 +10,7 @@ import numpy as np
 
 from msplan.lowering.program import Program
 from msplan.lowering.variants import at_state
-from msplan.solvers.highs.runs import LOOSE, TIGHT, load, opened, run
+from msplan.solvers.highs.runs import LOOSE, TIGHT, load, opened, search
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
 from msplan.solvers.verification import Verifier
 from msplan.tolerances import FEASIBILITY, OPTIMAL_GAP
@@ -37,7 +37,7 @@ class HighsMip:
         for i, which in enumerate(batch.which):
             one = at_state(whole, batch.incoming[i % len(batch.incoming)], batch.table[which])
             load(highs, one, one.constant)
-            status[i] = run(highs, is_search=True)
+            status[i] = search(highs, batch.nodes)
             if status[i] == Status.OPTIMAL:
                 primal[i], bound[i] = highs.getSolution().col_value, highs.getInfo().mip_dual_bound
         solutions = self._verifier.verify_integer(batch, primal, bound)
