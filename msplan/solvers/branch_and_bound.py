@@ -123,7 +123,7 @@ class BranchAndBound:
             if (is_closed := is_closed | (solved[nodes.search] > self._most_nodes)).any():
                 best.close(nodes, is_closed)
                 nodes = nodes.take(~is_closed)
-        self._credit += count - 2 * np.count_nonzero(solved > self._most_nodes)
+        self._credit += count - 2 * int((solved > self._most_nodes).sum())
         self._last = problem, best.leaves
         return self._verifier.verify_integer(batch, best.point, best.bound)
 

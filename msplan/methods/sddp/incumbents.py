@@ -40,7 +40,8 @@ class Incumbents:
         self.best: Incumbent | None = None
         self._recourse: dict[bytes, dict[int, Solutions]] = {}
         self._is_kept = has_incumbents(model)
-        self._model, self._settings = model, settings
+        self._model = model
+        self._settings: dict[str, Any] = settings | {"workload": 0}  # Each solver solves once.
 
     def can_win(self, state: Floats, later: float) -> bool:
         """`later` is a lower bound on the cost-to-go at this state."""
@@ -71,7 +72,7 @@ class Incumbents:
         lower[columns] = np.maximum(lower[columns], state)
         upper[columns] = np.minimum(upper[columns], state)
         fixed = replace(program, lower=lower, upper=upper)
-        solver = StageSolver(fixed, np.empty((1, 0)), **self._settings | {"workload": 0})
+        solver = StageSolver(fixed, np.empty((1, 0)), **self._settings)
         found = solver.solve_all(state[:0], wants_solution=True)
         if found.status[0]:
             return None
