@@ -11,7 +11,7 @@ from msplan.lowering.model import ROOT
 from msplan.methods.sddp.cuts import Tangents, joined, objectives_of, tangents_of
 from msplan.methods.sddp.duality import IntegerTrial
 from msplan.methods.sddp.feasibility_cuts import answer_failures
-from msplan.methods.sddp.incumbents import Incumbent
+from msplan.methods.sddp.incumbents import IntegerIncumbent
 from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.methods.sddp.worker import ByChild, SddpWorker, all_optimal
 
@@ -102,7 +102,7 @@ class Bound(NamedTuple):
 
     value: float
     first_stage: Floats | None
-    incumbent: Incumbent | None = None
+    incumbent: IntegerIncumbent | None = None
 
 
 def calculate_bound(worker: SddpWorker) -> Bound:

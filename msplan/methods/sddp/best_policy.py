@@ -16,7 +16,7 @@ from msplan.lowering.model import ROOT
 from msplan.methods.sddp.exact_evaluation import evaluate_exactly, exact_cost
 from msplan.methods.sddp.fitted_values import FittedValues
 from msplan.methods.sddp.gap_estimate import gamma_interval, sample_gaps
-from msplan.methods.sddp.incumbents import Incumbent, has_incumbents
+from msplan.methods.sddp.incumbents import IntegerIncumbent, has_incumbents
 from msplan.methods.sddp.lagrangian import has_duality_gap
 from msplan.methods.sddp.worker import Evaluation, SddpWorker, Setup
 from msplan.random_streams import Stream, generator
@@ -60,7 +60,7 @@ class BestPolicy:
         """The best policy's cost, where the backward passes find that."""
         return self.kept.evaluation if self.kept and self._has_incumbents else None
 
-    def take(self, incumbent: Incumbent | None) -> None:
+    def take(self, incumbent: IntegerIncumbent | None) -> None:
         if incumbent is not None:
             self._offer(Result(decision=incumbent.decision), Evaluation(incumbent.cost, None, []))
 

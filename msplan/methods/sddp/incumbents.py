@@ -17,7 +17,7 @@ from msplan.solvers.interface import Solutions
 from msplan.solvers.stage_solver import StageSolver
 
 
-class Incumbent(NamedTuple):
+class IntegerIncumbent(NamedTuple):
     """A value for each of the first stage's variable symbols, and the true cost of taking them."""
 
     decision: Floats
@@ -37,7 +37,7 @@ class Incumbents:
     """One worker's record, which stays empty in other models. `settings` are `StageSolver`'s."""
 
     def __init__(self, model: LoweredModel, settings: dict[str, Any]) -> None:
-        self.best: Incumbent | None = None
+        self.best: IntegerIncumbent | None = None
         self._recourse: dict[bytes, dict[int, Solutions]] = {}
         self._is_kept = has_incumbents(model)
         self._model = model
@@ -61,7 +61,7 @@ class Incumbents:
         if (found := self._with(state, later)) and (not self.best or found.cost < self.best.cost):
             self.best = found
 
-    def _with(self, state: Floats, later: float) -> Incumbent | None:
+    def _with(self, state: Floats, later: float) -> IntegerIncumbent | None:
         """The cheapest decision that passes on this state, if there is one."""
         model, node = self._model, self._model.graph.root[0][0]
         stage, columns = model.stages[node], model.outgoing_columns(node)
@@ -77,6 +77,6 @@ class Incumbents:
         if found.status[0]:
             return None
         decision = found.primal[0, stage.column_of[stage.definition.tape.symbols(Op.VARIABLE)]]
-        return Incumbent(
+        return IntegerIncumbent(
             decision, float(found.objective[0] + model.definition.discounts[node] * later)
         )
