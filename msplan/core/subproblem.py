@@ -85,7 +85,7 @@ class Subproblem:
         program, columns = self.stage.program, self.outgoing
         is_linearised = 0 < curve_count(program) <= FEW_CURVES and not self.program.is_quadratic
         is_linear = self.program.is_linear or is_linearised
-        if self.cost_to_go is None or not is_linear or self.program.is_integer:
+        if self.cost_to_go is None or not is_linear:
             return np.zeros(len(columns))
         costs = np.sort(np.abs(program.cost[program.cost != 0])).tolist() or [TYPICAL_VALUE]
         size = min(

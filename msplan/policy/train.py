@@ -195,6 +195,8 @@ def _prepare(
         lowered = lowered.scaled()
         name, settings["reason"] = registry.choose(lowered, given, iterates=iterates)
         _logger.info("Picked %s: %s.", name, settings["reason"])
+        if settings["gap"] is None and settings["time_limit"] is None and not given:
+            settings["gap"], given = registry.default_limits(name, lowered)
     method, options = registry.method_named(name), registry.options_for(name, given)
     for setting, default in (("gap", None), ("forward_paths", 1)):
         if settings[setting] != default and setting not in method.takes:

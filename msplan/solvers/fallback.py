@@ -17,6 +17,8 @@ KERNEL_COLUMNS = 20_000
 DENSE_ADVANTAGE = 25  # Squared rows for each nonzero, where the two kernels are about as fast.
 SPARSE_ENTRIES = 50  # For each row and column. With more, one factorisation may take seconds.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
+SEARCH_WORKLOAD = 500  # As `KERNEL_WORKLOAD`, for searches with integers.
+SEARCH_SIZE = 2000  # Rows and columns. A larger search needs presolve and cutting planes.
 FEW_CURVES = 8  # Up to here tangents beat the conic solver. Their cost grows about as the cube.
 MOST_CURVES = 60  # Up to here they are still worth trying before Ipopt.
 
@@ -47,6 +49,7 @@ MAGNIFIED_HIGHS = SolverSpec("highs", "highs.lp", "MagnifiedHighs", decides=True
 INTERIOR_HIGHS = SolverSpec("highs", "highs.lp", "InteriorHighs", decides=True)
 HIGHS_MIP = SolverSpec("highs", "highs.mip", "HighsMip")
 LOOSE_HIGHS_MIP = SolverSpec("highs", "highs.mip", "LooseHighsMip", decides=True)
+SEARCH = SolverSpec("branch_and_bound", "branch_and_bound", "BranchAndBound")
 DAQP = SolverSpec("daqp", "qp.daqp", "Daqp")
 PIQP = SolverSpec("piqp", "qp.piqp", "Piqp")
 GUROBI = SolverSpec("gurobi", "gurobi", "Gurobi", decides=True)
@@ -72,6 +75,9 @@ def fallback_chain(program: Program, lazy: CutPool, solver: str, workload: int) 
         return nonlinear_chain(program, solver)
     if program.is_integer:
         if not program.is_quadratic:
+            is_small = program.rows + program.columns <= SEARCH_SIZE
+            if solver == "auto" and is_small and workload >= SEARCH_WORKLOAD:
+                return [SEARCH, HIGHS_MIP, LOOSE_HIGHS_MIP]
             return [GUROBI] * (solver == "gurobi") + [HIGHS_MIP, LOOSE_HIGHS_MIP]
         if solver != "gurobi":
             raise InputError(

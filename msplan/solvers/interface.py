@@ -93,10 +93,13 @@ class Batch:
     which: Ints
     wants_solution: bool
     gap: float = 0.0  # At which a search with integers may stop, relative.
+    nodes: int | None = None  # After which it may stop, once it has a point.
 
     def part(self, rows: Ints | slice) -> "Batch":
         incoming = self.incoming if len(self.incoming) == 1 else self.incoming[rows]
-        return Batch(incoming, self.table, self.which[rows], self.wants_solution, self.gap)
+        return Batch(
+            incoming, self.table, self.which[rows], self.wants_solution, self.gap, self.nodes
+        )
 
 
 @dataclass(slots=True)
@@ -106,7 +109,7 @@ class Solutions:
     `bound + slope @ (u - incoming)` is below the optimal value at every incoming state `u`:
     `bound` is the dual objective, so an inexact solve gives a weak cut and not a wrong one. With
     integer columns `bound` is the search's proven bound, and slopes and duals are NaN. A search
-    that the batch's gap or the deadline cut short is optimal, with `bound` below `objective`.
+    that the batch's limits or the deadline cut short is optimal, with `bound` below `objective`.
     At the boundary of a logarithm's domain a cut may come with an infinite `objective`.
 
     `primal` and `duals` have no columns unless the batch wants the solution. A dual is the

@@ -11,7 +11,7 @@ from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.atoms import curve_count
 from msplan.lowering.program import Program
-from msplan.solvers.fallback import FEW_CURVES, SolverSpec, fallback_chain
+from msplan.solvers.fallback import FEW_CURVES, SEARCH, SolverSpec, fallback_chain
 from msplan.solvers.interface import Batch, CutPool, Solutions, Solver, Status
 from msplan.solvers.ordering import batch_order, outcome_order
 
@@ -28,7 +28,7 @@ def effort(program: Program, solver: str = "auto") -> float:
     if solver != "ipopt" and (curves := curve_count(program)):
         return (8 + 1.5 * curves**2) * size if curves <= FEW_CURVES else 200 * size + 15 * curves
     if program.is_integer:
-        return 1000 * size
+        return min(1000, 10 * 2 ** min(int(program.integer.sum()), 10)) * size
     if program.nonlinear is not None:
         return 300 * size
     if program.is_quadratic:
@@ -49,7 +49,7 @@ class StageSolver:
 
     `table` lists the outcomes, one a row. The caller may append to `lazy` between calls.
     `workload` is the number of solves that the whole job expects: a small job is not worth a
-    compile. `gap` is where a search with integers may stop.
+    compile. `gap` and `nodes` are where a search with integers may stop.
 
     `counts` has the solves that each solver settled, and as "fallback" those that have
     an optimum, or failed, and that the first solver did not settle.
@@ -64,11 +64,12 @@ class StageSolver:
         solver: str = "auto",
         workload: int = 0,
         gap: float = 0.0,
+        nodes: int | None = None,
         tally: Tally | None = None,
     ) -> None:
         self.program = program
         self.table = table
-        self._gap = gap
+        self._limits = gap, nodes
         self.lazy = CutPool(np.empty(0, np.int64)) if lazy is None else lazy
         self._tally = tally or Tally()
         self.counts = self._tally.counts
@@ -81,11 +82,19 @@ class StageSolver:
         table, order = self.table if table is None else table, None
         if len(which) >= WORTH_ORDERING:
             order = batch_order(self.program, incoming, table[which])
-        return self._solve_in_turn(Batch(incoming, table, which, True, self._gap), order)
+        return self._solve_in_turn(Batch(incoming, table, which, True, *self._limits), order)
+
+    def solve_in_order(self, incoming: Floats, table: Floats) -> Solutions:
+        """A solve for each row of a table in which like rows are neighbours already."""
+        return self._solve_in_turn(
+            Batch(incoming, table, np.arange(len(table)), True, *self._limits), None
+        )
 
     def solve_all(self, incoming: Floats, *, wants_solution: bool = False) -> Solutions:
         """An answer for each listed outcome, in the table's order."""
-        batch = Batch(incoming[None], self.table, self._every_outcome, wants_solution, self._gap)
+        batch = Batch(
+            incoming[None], self.table, self._every_outcome, wants_solution, *self._limits
+        )
         return self._solve_in_turn(batch, self.order)
 
     @cached_property
@@ -137,7 +146,8 @@ class StageSolver:
             solutions.put(rows, self._solver(spec).solve(batch.part(rows)))
             rows = rows[_unsettled(spec, solutions.status[rows])]
         troubled = np.isin(solutions.status[doubted], (Status.OPTIMAL, Status.FAILED))
-        self.counts["fallback"] += int(troubled.sum())
+        if self._chain[0] is not SEARCH:  # It hands on long searches by design.
+            self.counts["fallback"] += int(troubled.sum())
 
     def _solver(self, spec: SolverSpec) -> Solver:
         if spec.class_name not in self._built:

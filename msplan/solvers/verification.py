@@ -86,7 +86,8 @@ class Verifier:
         noise = 10 * self.tolerance * (1 + at.objective_size)
         allowed = batch.gap * np.maximum(np.abs(at.objective), np.abs(bound)) if batch.gap else 0.0
         proven &= bound - at.objective <= noise
-        proven &= at.objective - bound <= (noise + allowed if deadline.remaining() else np.inf)
+        may_be_short = batch.nodes is not None or not deadline.remaining()
+        proven &= at.objective - bound <= (np.inf if may_be_short else noise + allowed)
         slope = np.full((len(point), program.incoming), np.nan)
         duals = np.full((len(point), program.rows), np.nan)
         bound = np.minimum(bound, at.objective)
