@@ -119,7 +119,8 @@ class DecisionRule:
 
     def _subproblem(self, node: int) -> Subproblem:
         if node not in self._subproblems:
-            model, cost_to_go = self.model, self._result.costs_to_go.get(node)
+            model, result = self.model, self._result
+            cost_to_go = (result.decides_by or result.costs_to_go).get(node)
             if cost_to_go is not None:
                 stage = model.stages[node]
             elif model.children(node):

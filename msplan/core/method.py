@@ -34,6 +34,7 @@ class Result:
 
     A policy decides by `costs_to_go`, or takes `decision` in its first stage: a value for each of
     that stage's variable symbols. With neither, it solves the extensive form from each state.
+    Any `decides_by` takes the place of `costs_to_go` in decisions, and gives no bound.
     """
 
     status: str = "running"
@@ -45,6 +46,7 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)  # JSON, shown to the user by key.
     memory: dict[str, np.ndarray] = field(default_factory=dict)  # What else resuming needs.
     notes: list[str] = field(default_factory=list)  # Sentences that the user should read.
+    decides_by: dict[int, CostToGo] = field(default_factory=dict)
 
     def in_users_units(self, model: LoweredModel) -> "Result":
         return self._restated(model, 1)
@@ -59,7 +61,9 @@ class Result:
         if decision is not None:
             first = model.definition.stages[model.graph.root[0][0]]
             decision = decision * variable_units(first) ** power
-        nodes = {one: node for node, one in self.costs_to_go.items()}
+        nodes = {
+            one: node for each in (self.costs_to_go, self.decides_by) for node, one in each.items()
+        }
         restated = {
             one: one.in_units(model.outgoing_units(node) ** -power, 1 / cost)
             for one, node in nodes.items()
@@ -71,6 +75,7 @@ class Result:
             interval=self.interval and (cost * self.interval[0], cost * self.interval[1]),
             decision=decision,
             costs_to_go={node: restated[one] for node, one in self.costs_to_go.items()},
+            decides_by={node: restated[one] for node, one in self.decides_by.items()},
         )
 
 

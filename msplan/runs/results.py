@@ -68,16 +68,22 @@ def _signed(value: float | None, sign: int) -> float | None:
 
 def encode_policy(result: Result) -> tuple[dict[str, Any], bytes]:
     arrays = Packer()
-    alike: dict[Hashable, dict[int, CostToGo]] = defaultdict(dict)
-    for node, one in sorted(result.costs_to_go.items()):
-        concave = one.concave.tobytes() if isinstance(one, SaddleCostToGo) else None
-        alike[one.factor.shape, one.parts, one.bits.tobytes(), concave][node] = one
     content = {
         "decision": arrays.put_optional(result.decision, float),
-        "futures": [_encode_costs_to_go(by_node, arrays) for by_node in alike.values()],
+        "futures": _encode_by_shape(result.costs_to_go, arrays),
         "memory": {name: arrays.put(array) for name, array in result.memory.items()},
     }
+    if result.decides_by:
+        content["decides_by"] = _encode_by_shape(result.decides_by, arrays)
     return content, arrays.to_npz()
+
+
+def _encode_by_shape(by_node: dict[int, CostToGo], arrays: Packer) -> list[dict[str, Any]]:
+    alike: dict[Hashable, dict[int, CostToGo]] = defaultdict(dict)
+    for node, one in sorted(by_node.items()):
+        concave = one.concave.tobytes() if isinstance(one, SaddleCostToGo) else None
+        alike[one.factor.shape, one.parts, one.bits.tobytes(), concave][node] = one
+    return [_encode_costs_to_go(some, arrays) for some in alike.values()]
 
 
 def _encode_costs_to_go(by_node: dict[int, CostToGo], arrays: Packer) -> dict[str, Any]:
@@ -111,9 +117,14 @@ def decode_result(
 ) -> Result:
     summary, sign = restored(summary), model.sign
     costs_to_go: dict[int, CostToGo] = {}
+    decides_by: dict[int, CostToGo] = {}
     for content in policy["futures"]:
         costs_to_go |= _decode_costs_to_go(content, arrays)
+    for content in policy.get("decides_by", ()):
+        decides_by |= _decode_costs_to_go(content, arrays)
     require(all(-1 <= node < len(model.stages) for node in costs_to_go), "a node for each future")
+    is_complete = not decides_by or decides_by.keys() == costs_to_go.keys()
+    require(is_complete, "a function to decide by for each future")
     interval = None
     if summary["interval"] is not None:
         low, high = [sign * float(end) for end in summary["interval"]][::sign]
@@ -128,6 +139,7 @@ def decode_result(
         details=dict(summary["details"]),
         memory={name: arrays.take(reference) for name, reference in policy["memory"].items()},
         notes=list(map(str, summary["notes"])),
+        decides_by=dict(sorted(decides_by.items())),
     )
 
 

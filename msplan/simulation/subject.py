@@ -137,10 +137,13 @@ def _started(subject: Subject, start: int, state: Any, regime: int | str | None)
     definition = replace(old.definition, graph=graph, stages=tuple(stages))
     cuts = old.result.costs_to_go
     kept = {node: cuts[node] for node in definition.reachable if node in cuts}
+    deciding = {node: one for node, one in old.result.decides_by.items() if node in kept}
     run = replace(
         old.run,
         definition=definition,
-        result=replace(old.result, bound=None, decision=None, costs_to_go=kept),
+        result=replace(
+            old.result, bound=None, decision=None, costs_to_go=kept, decides_by=deciding
+        ),
     )
     notes = subject.notes
     if start:

@@ -46,7 +46,8 @@ def transferred_cuts(policy: TrainedModel, definition: ModelDefinition) -> dict[
                     f"{'policy' if name in old else 'model'} passes on {name}. The cuts need the "
                     "same states, with the same names and labels."
                 )
-            found[node] = _reordered(policy.result.costs_to_go[source], old, new)
+            functions = policy.result.decides_by or policy.result.costs_to_go
+            found[node] = _reordered(functions[source], old, new)
     return found
 
 
