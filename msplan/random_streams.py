@@ -25,6 +25,8 @@ class Stream(IntEnum):
     CUT_TABLE = 43
     INNER_BOUND = 44
     OUTER_CUTS = 45
+    FITTED_VALUES = 51
+    POLICY_COMPARISON = 52
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

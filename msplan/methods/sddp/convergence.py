@@ -8,6 +8,7 @@ from abc import abstractmethod
 import numpy as np
 
 from msplan.core.gap import relative_gap
+from msplan.methods.sddp.duality_gap import DualityGapStalling
 from msplan.methods.sddp.options import CutOptions
 from msplan.methods.sddp.stopping_rules import BoundStalling, Progress, Rule
 from msplan.methods.sddp.training import DEFAULT_LIMIT, Training
@@ -39,6 +40,9 @@ def stopping_rules(training: Training, options: CutOptions) -> list[Rule]:
     elif job.stops_itself:
         target = job.gap or (STATISTICAL_GAP if is_default else OPTIMAL_GAP)
         rules.append(StatisticalGap(training, target))
+    if job.stops_itself and training.best.may_fit:
+        may_stop = job.time_limit is None and not options.stopping and options.stall is None
+        rules.append(DualityGapStalling(training, may_stop=may_stop))
     if is_default:
         rules.append(EffortLimit(training))
     return rules
@@ -122,7 +126,10 @@ class ExactGap(GapTarget):
 
     def _is_due(self, target: float, waited: int) -> bool:
         """Evaluations take up to about half of the effort, and fewer as the run grows long."""
-        cost = self._training.exact_cost
+        training = self._training
+        if training.best.awaits_incumbent and training.last_gain == training.iterations:
+            return False
+        cost = training.exact_cost
         wait = np.clip(cost, *((1, 10) if self._looks_converged(1, target) else (5, 50)))
         return bool(waited >= wait + self._training.iterations / 50)
 

@@ -17,6 +17,7 @@ from msplan.core.method import Job, Result
 from msplan.errors import InputError, SolverError, warn
 from msplan.lowering.scaling import TYPICAL_COST
 from msplan.methods.sddp.backward_pass import Bound, calculate_bound
+from msplan.methods.sddp.best_policy import BestPolicy
 from msplan.methods.sddp.cuts import Cut, CutBatch
 from msplan.methods.sddp.exact_evaluation import evaluate_exactly, exact_cost
 from msplan.methods.sddp.gap_estimate import gamma_interval, sample_gaps
@@ -80,6 +81,7 @@ class Training:
         self.bound = self.bounds[-1] if self.bounds else -np.inf
         self.last_gain = self.iterations
         self.inner: InnerProof | None = None
+        self.best = BestPolicy(job, setup)
         self._revisit: list[Trial] = []
         self._planned = planned  # Further states to cut at, by iteration.
         self._first_stage: Floats | None = None
@@ -186,17 +188,21 @@ class Training:
         if bound.value >= self.bound - FEASIBILITY * abs(self.bound):
             self._first_stage = bound.first_stage
         self.bound = max(self.bound, bound.value)
+        self.best.take(bound.incumbent)
 
     def _update_bound(self) -> None:
         self._take(self.on_each_worker(_bound, is_path=False)[0][1])
 
     def evaluate(self) -> Evaluation:
-        """The policy's cost, found at most once an iteration."""
+        """The best policy's cost, found at most once an iteration."""
+        if (known := self.best.known) is not None:
+            self._check_bound_against(known.high)
+            return known
         if self._evaluation is None:
             exact = self.can_evaluate_exactly
             found = evaluate_exactly(self.setup, self._policy()) if exact else self._estimate()
             self._check_bound_against(found.high)
-            self._evaluation = found
+            self._evaluation = self.best.compare(self._policy(), found, self.iterations)
             self._revisit = [
                 x for one in self.setup.safeguards for x in one.states_to_revisit(found)
             ]
@@ -273,8 +279,10 @@ class Training:
                 self.evaluate()
             if self.inner is not None and status not in _LIMITS:
                 self.proven_gap()
+            if status in ("stalled", DEFAULT_LIMIT):
+                self.best.improve(self.costs_to_go, self.bound, self.iterations)
         result = replace(self._policy(), status="iterations" if status == DEFAULT_LIMIT else status)
-        found = self._evaluation
+        found = self._evaluation = self.best.put_in(result, self.iterations) or self._evaluation
         if found is not None and found.objective < np.inf and self._is_measurable:
             # What is left of a bound beyond the policy's value is rounding.
             result.bound = min(self.bound, found.objective)

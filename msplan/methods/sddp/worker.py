@@ -20,6 +20,7 @@ from msplan.lowering.model import LoweredModel
 from msplan.methods.sddp.compiled_passes.driver import CompiledPasses, SharedLayer
 from msplan.methods.sddp.cuts import Cut, CutBatch, Refinement, Tangents, make_cuts
 from msplan.methods.sddp.duality import DualityHandler
+from msplan.methods.sddp.incumbents import Incumbents
 from msplan.methods.sddp.lagrangian import LagrangianDuals
 from msplan.methods.sddp.sampling import Scheme
 from msplan.methods.sddp.trajectory import Trajectory, Trial
@@ -140,6 +141,7 @@ class SddpWorker:
             for node in watched(setup.model.stages, "Setting up solvers")
         }
         self.duals = LagrangianDuals(setup.model, self.subproblems)
+        self.incumbents = Incumbents(setup.model, setup.solver_settings)
 
     def _subproblem(self, node: int) -> Subproblem:
         model, group = self.setup.model, self.setup.groups.get(node)
