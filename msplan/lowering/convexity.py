@@ -38,9 +38,9 @@ class Doubt:
 
 def convexity_doubt(stage: LoweredStage) -> Doubt | None:
     """None if the stage, with any integers relaxed, is convex by the composition rules."""
-    analysis, definition = stage.analysis, stage.definition
-    if stage.program.nonlinear is None and not stage.program.is_quadratic:
+    if _is_sum_of_squares(stage):
         return None
+    analysis, definition = stage.analysis, stage.definition
     where = f"of {definition.title}"
     yes, no = np.ones(1, bool), np.zeros(1, bool)
     subject = f"the objective {where}"
@@ -59,6 +59,16 @@ def convexity_doubt(stage: LoweredStage) -> Doubt | None:
         ):
             return doubt
     return None
+
+
+def _is_sum_of_squares(stage: LoweredStage) -> bool:
+    """Whether the rows are linear, and no square in the cost ever has a negative weight."""
+    program = stage.program
+    if program.nonlinear is not None or (program.weight < 0).any():
+        return False
+    if not len(program.varying.at("weight")):
+        return True
+    return not stage.incoming_as_data and stage.table[:, program.varying.span("weight")].min() >= 0
 
 
 def marked_if_convex(stage: LoweredStage) -> LoweredStage:

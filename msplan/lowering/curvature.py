@@ -5,19 +5,23 @@ equalities allow. The value minus `u'Mu/2` is then convex whatever the inequalit
 settled toward less curvature, which is always valid.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Bools, Floats
+from msplan.lowering.blocks import by_outcome
 from msplan.lowering.convexity import distinct_outcomes
 from msplan.lowering.curvature_updates import updated_curvatures
 from msplan.lowering.program import Part, Program
 
 MAX_COLUMNS = 5000  # The algebra is dense.
-_MARGIN = 1e-10
+MARGIN = 1e-10
 _RANK = 1e-9
+_APART = 1e-8  # The least eigenvalue of normal equations that two solves settle fully.
+_PARALLEL = 1e-14  # A singular value this far below the largest is rounding.
+_MOST_REMEMBERED = 10_000_000  # Numbers, in the matrices of a stage's outcomes.
 
 
 def curvatures(
@@ -28,7 +32,7 @@ def curvatures(
     if not program.is_quadratic or not states or program.columns > MAX_COLUMNS:
         yield np.zeros((states, states)), np.ones(len(table), bool)
         return
-    equalities, moving = _always_equal(program, table)
+    equalities, moving = always_equal(program, table)
     parts: tuple[Part, ...] = ("factor", "weight")
     parts += ("matrix",) if through_equalities else ()
     directions = None
@@ -37,7 +41,7 @@ def curvatures(
             rows = outcome.matrix[np.flatnonzero(equalities & through_equalities)]
             directions = _directions(rows.toarray()[:, moving], states)
             if not len(program.varying.at("matrix")) and (
-                updated := updated_curvatures(program, table, moving, *directions, _MARGIN)
+                updated := updated_curvatures(program, table, moving, *directions, MARGIN)
             ):
                 yield from updated
                 return
@@ -45,12 +49,57 @@ def curvatures(
         yield _least_over_decisions(factor, outcome.weight, *directions), alike
 
 
-def _always_equal(program: Program, table: Floats) -> tuple[Bools, Bools]:
+class LatestCurvatures:
+    """`curvatures`, which remembers its last answer, since like stages come one after another."""
+
+    def __init__(self) -> None:
+        self._key: list[np.ndarray] = []
+        self._found: list[tuple[Floats, Bools]] = []
+
+    def of(
+        self, program: Program, table: Floats, *, through_equalities: bool
+    ) -> Iterable[tuple[Floats, Bools]]:
+        equalities, moving = always_equal(program, table)
+        key = [np.array([program.incoming]), equalities & through_equalities, moving]
+        key += [
+            program.weight,
+            program.varying.at("weight"),
+            table[:, program.varying.span("weight")],
+        ]
+        parts: tuple[Part, ...] = ("factor", "matrix")
+        for part in parts:
+            own, varied = getattr(program, part), table[:, program.varying.span(part)]
+            key += [own.indptr, own.indices, own.data, program.varying.at(part), varied]
+        if self._key and all(map(np.array_equal, key, self._key)):
+            return self._found
+        found = curvatures(program, table, through_equalities=through_equalities)
+        is_varied = any(part in program.varying.positions for part in ("weight", *parts))
+        if is_varied and len(table) * program.incoming**2 > _MOST_REMEMBERED:
+            return found
+        self._key, self._found = key, list(found)
+        return self._found
+
+
+def evident_diagonal(program: Program, table: Floats) -> Floats:
+    """The curvature that squares of single elements of the state give, under every outcome."""
+    weights, factor = by_outcome(program, table, "weight"), program.factor
+    if (weights < 0).any():
+        return np.zeros(program.incoming)
+    single = np.flatnonzero(np.diff(factor.indptr) == 1)
+    entries = factor.indptr[single]
+    terms = weights[:, single] * by_outcome(program, table, "factor")[:, entries] ** 2
+    diagonal = np.bincount(factor.indices[entries], terms.min(axis=0), program.columns)
+    return diagonal[: program.incoming]
+
+
+def always_equal(program: Program, table: Floats) -> tuple[Bools, Bools]:
     """The linear rows that are equalities, and the columns that are not fixed."""
     varying = program.varying
 
     def equal(low: Part, high: Part) -> Bools:
         same = getattr(program, low) == getattr(program, high)
+        if low not in varying.positions and high not in varying.positions:
+            return same
         differing = np.union1d(varying.at(low), varying.at(high))
         sides = [
             np.tile(getattr(program, side)[differing], (len(table), 1)) for side in (low, high)
@@ -85,26 +134,40 @@ def _directions(rows: Floats, states: int) -> tuple[Floats, Floats]:
 def _least_over_decisions(
     factor: sparse.csr_array, weight: Floats, following: Floats, free: Floats
 ) -> Floats:
-    along, across = factor @ following, factor @ free
-    size = np.sqrt(np.abs(weight) @ along**2)
-    reach = np.sqrt(np.abs(weight) @ across**2)
+    roots, signs = np.sqrt(np.abs(weight))[:, None], np.sign(weight)
+    along, across = roots * (factor @ following), roots * (factor @ free)
+    size, reach = np.linalg.norm(along, axis=0), np.linalg.norm(across, axis=0)
     # What is left of a direction after cancellation is rounding, and must not be scaled up.
-    possible = np.sqrt(np.abs(weight) @ (abs(factor) @ np.abs(free)) ** 2)
+    possible = np.linalg.norm(roots * (abs(factor) @ np.abs(free)), axis=0)
     real = reach > 1e-13 * np.maximum(possible, reach.max(initial=0) * 1e-2)
-    across = across[:, real] / reach[real]
-    weighted = across.T * weight
+    across = _independent(across[:, real] / reach[real])
+    weighted = across.T * signs
     inner = weighted @ across + 1e-13 * np.eye(len(weighted))
     # Minimising leaves a residual; squaring that keeps more digits than a Schur complement.
     for _ in range(2):
         along = along - across @ np.linalg.solve(inner, weighted @ along)
-    return _shrunk((along.T * weight) @ along, size)
+    return _shrunk((along.T * signs) @ along, size)
+
+
+def _independent(columns: Floats) -> Floats:
+    """Unit columns with the span of these, far from parallel.
+
+    Between nearly parallel ones lies a direction that the normal equations would not see, and
+    what the decisions gain along it would pass for curvature.
+    """
+    try:
+        np.linalg.cholesky(columns.T @ columns - _APART * np.eye(columns.shape[1]))
+    except np.linalg.LinAlgError:
+        basis, singular, _ = np.linalg.svd(columns, full_matrices=False)
+        return basis[:, singular > _PARALLEL * singular[0]]
+    return columns
 
 
 def _shrunk(matrix: Floats, size: Floats) -> Floats:
     size = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
     vectors = vectors * size[:, None]
-    return (vectors * np.maximum(values - _MARGIN, 0)) @ vectors.T
+    return (vectors * np.maximum(values - MARGIN, 0)) @ vectors.T
 
 
 def semidefinite_part(difference: Floats, subtracted: Floats) -> Floats:
@@ -118,7 +181,7 @@ def below_both(one: Floats, other: Floats) -> Floats:
     inverse = np.linalg.pinv(root, rcond=1e-15)
     share, vectors = np.linalg.eigh(inverse.T @ one @ inverse)
     basis = root.T @ vectors
-    return (basis * np.maximum(np.minimum(share, 1 - share) - _MARGIN, 0)) @ basis.T
+    return (basis * np.maximum(np.minimum(share, 1 - share) - MARGIN, 0)) @ basis.T
 
 
 def factor_of(matrix: Floats) -> Floats:
@@ -127,10 +190,22 @@ def factor_of(matrix: Floats) -> Floats:
     used = size > 0
     unit = matrix[np.ix_(used, used)] / np.outer(size[used], size[used])
     coupling = np.abs(unit).sum(axis=1) - 1
-    if coupling.max(initial=0) < _MARGIN:
+    if coupling.max(initial=0) < MARGIN:
         return np.diag(size)[used] * np.sqrt(1 - np.abs(coupling))[:, None]
     values, vectors = np.linalg.eigh(unit)
-    kept = values > _MARGIN
+    kept = values > MARGIN
     factor = np.zeros((kept.sum(), len(matrix)))
     factor[:, used] = np.sqrt(values[kept])[:, None] * vectors.T[kept] * size[used]
     return factor
+
+
+def modulus_of(matrix: Floats, norm: Floats) -> float:
+    """The largest multiple of `diag(norm)` that is at most `matrix`."""
+    if not len(matrix):
+        return 0.0
+    # By the largest eigenvalue of the inverse, which stays accurate however the units differ.
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(matrix)) * np.sqrt(norm)
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(1 / np.linalg.eigvalsh(root.T @ root)[-1])

@@ -116,7 +116,7 @@ def test_curvature_on_a_cycle_is_below_that_of_every_outcome_that_risk_can_choos
     stage.minimize(ms.sum_squares(seen @ x.incoming) / 2)
     lowered = LoweredModel(define(model))
     found = Curvatures(lowered, node_groups(lowered), "matrix", multi_cut=False).updates()
-    matrices = np.array([factor.T @ factor for _, factor in found])
+    matrices = np.array([factor.T @ factor for _, factor, _ in found])
     assert np.linalg.eigvalsh(np.diff(matrices, axis=0)).min() > -1e-7
     for turn in turns:
         outcome = seen.T @ seen + discount * turn.T @ matrices[-1] @ turn

@@ -5,6 +5,7 @@ whole function is no bound on what is left once the quadratic is split off.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -16,31 +17,39 @@ from msplan.core.saddle import SaddleCostToGo
 from msplan.errors import UnboundedError
 from msplan.lowering.model import ROOT
 from msplan.methods.sddp.backward_pass import solve_trial
-from msplan.methods.sddp.cuts import tangents_of
+from msplan.methods.sddp.curvatures import Update
+from msplan.methods.sddp.cuts import make_cuts, tangents_of
 from msplan.methods.sddp.feasibility_cuts import infeasible_model
 from msplan.methods.sddp.saddle_cuts import corners, unlimited_slope
 from msplan.methods.sddp.worker import ByChild, SddpWorker, Setup
 from msplan.solvers.interface import Status
 
-Updates = Iterator[tuple[NodeGroup, Floats]]
 _MOST_TRIES = 1000
 
 
-def with_initial_cuts(setup: Setup, curvatures: Updates) -> dict[int, CostToGo]:
+def with_initial_cuts(setup: Setup, curvatures: Iterator[Update]) -> dict[int, CostToGo]:
     """Give each group that needs it, children first, its curvature's factor and one cut."""
-    updates = _with_unbounded_groups(setup, curvatures)
-    if (first := next(updates, None)) is None:
-        return setup.costs_to_go
+    costs_to_go, updates = dict(setup.costs_to_go), _with_unbounded_groups(setup, curvatures)
+    for update in updates:
+        group, factor, tangents = update
+        if tangents is None:
+            return _by_solving(replace(setup, costs_to_go=costs_to_go), chain([update], updates))
+        costs_to_go[group.name] = new = _with_factor(costs_to_go[group.name], factor)
+        for cut in make_cuts(group, new, np.zeros(group.states), tangents, setup.least_gain).cuts:
+            new.add(cut.coefficients, cut.intercept)
+    return costs_to_go
+
+
+def _by_solving(setup: Setup, updates: Iterator[Update]) -> dict[int, CostToGo]:
     worker = SddpWorker(setup, 0)
     states = _FeasibleStates(worker)
-    for group, factor in chain([first], updates):
+    for group, factor, _ in updates:
         old = worker.costs_to_go[group.name]
         if isinstance(old, SaddleCostToGo):
             _cut_at_corners(worker, states, group, old)
             continue
         state, solutions = worker.guarded(states.solve_children, group)
-        new = CostToGo(factor, -np.inf, old.parts, old.bits)
-        new.extend(old.cuts.coefficients[old.feasibility], old.cuts.intercepts[old.feasibility])
+        new = _with_factor(old, factor)
         worker.replace_cost_to_go(group, new)
         worker.cut(group, state, tangents_of(group, new, solutions))
     return worker.costs_to_go
@@ -61,20 +70,27 @@ def _cut_at_corners(
         raise
 
 
-def _with_unbounded_groups(setup: Setup, curvatures: Updates) -> Updates:
+def _with_factor(old: CostToGo, factor: Floats) -> CostToGo:
+    """Of the old cuts only the feasibility cuts still hold."""
+    new = CostToGo(factor, -np.inf, old.parts, old.bits)
+    new.extend(old.cuts.coefficients[old.feasibility], old.cuts.intercepts[old.feasibility])
+    return new
+
+
+def _with_unbounded_groups(setup: Setup, curvatures: Iterator[Update]) -> Iterator[Update]:
     """The curvature updates, with the groups that have no lower bound slotted in."""
     waiting = [
         group
         for group in reversed(children_first(setup.groups))
         if (one := setup.costs_to_go[group.name]).lower_bound == -np.inf and not one.cuts.count
     ]
-    for group, factor in curvatures:
-        while waiting and waiting[-1].nodes[-1] >= group.nodes[-1]:
-            if (unbounded := waiting.pop()) is not group:
-                yield unbounded, np.empty((0, unbounded.states))
-        yield group, factor
+    for update in curvatures:
+        while waiting and waiting[-1].nodes[-1] >= update.group.nodes[-1]:
+            if (unbounded := waiting.pop()) is not update.group:
+                yield Update(unbounded, np.empty((0, unbounded.states)))
+        yield update
     for unbounded in reversed(waiting):
-        yield unbounded, np.empty((0, unbounded.states))
+        yield Update(unbounded, np.empty((0, unbounded.states)))
 
 
 class _FeasibleStates:
