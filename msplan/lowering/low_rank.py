@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.lowering.curvature import below_both, factor_of, modulus_of
+from msplan.lowering.curvature import MARGIN, below_both, factor_of, modulus_of
 from msplan.tolerances import NEGLIGIBLE, ROUNDING
+
+# Random outcomes multiply the rank at each stage, mostly by weak rows. The strongest few are kept
+# unless they add a faint share to the diagonal, and the others unless they add a slight one.
+_FEW_ROWS, _FAINT, _SLIGHT = 32, 1e-6, 0.05
 
 
 class DiagonalPlusLowRank(NamedTuple):
@@ -43,8 +47,8 @@ class DiagonalPlusLowRank(NamedTuple):
             return float(least[0])
         return modulus_of(self.matrix(), norm)
 
-    def compressed(self, faint: float) -> "DiagonalPlusLowRank":
-        """With independent rows, and without those that add under this share to the diagonal.
+    def compressed(self, *, is_exact: bool) -> "DiagonalPlusLowRank":
+        """With independent rows; and unless `is_exact`, without those not worth their work.
 
         The new rows are orthonormal combinations of the old, so the matrix can only shrink.
         """
@@ -53,7 +57,8 @@ class DiagonalPlusLowRank(NamedTuple):
             rows = np.linalg.qr(rows, mode="r")
         scaled = rows / _sizes(self.diagonal, rows)
         values, vectors = np.linalg.eigh(scaled @ scaled.T)
-        kept = values > max(faint, ROUNDING * values.max(initial=0))
+        least = np.where(np.arange(len(values))[::-1] < _FEW_ROWS, _FAINT, _SLIGHT)
+        kept = values > np.maximum(MARGIN if is_exact else least, ROUNDING * values.max(initial=0))
         return self._replace(rows=vectors.T[kept] @ rows)
 
     def below(self, other: "DiagonalPlusLowRank") -> "DiagonalPlusLowRank":

@@ -113,16 +113,25 @@ def test_a_chain_of_short_squares_is_not_taken_for_blocks():
 
 @settings(max_examples=20)
 @given(st.integers(0, 10_000), st.integers(0, 12))
-def test_compressing_and_taking_the_lesser_only_lose_curvature(seed, count):
+def test_low_rank_algebra_agrees_with_the_matrices(seed, count):
     rng = np.random.default_rng(seed)
     shared = rng.normal(size=(1, 9))
     one, other = (
         DiagonalPlusLowRank(rng.random(9), np.vstack([shared, rng.normal(size=(count, 9))]))
         for _ in range(2)
     )
-    assert one.compressed(0).matrix() == pytest.approx(one.matrix())
+    assert one.compressed(is_exact=True).matrix() == pytest.approx(one.matrix())
     below = one.below(other)
-    for larger, smaller in ((one, one.compressed(30)), (one, below), (other, below)):
+    for larger, smaller in ((one, below), (other, below)):
         assert np.linalg.eigvalsh(larger.matrix() - smaller.matrix()).min() > -1e-9
     assert len(below.rows) >= 1
     assert one.modulus(np.ones(9)) == pytest.approx(np.linalg.eigvalsh(one.matrix())[0])
+
+
+def test_of_many_rows_the_weak_are_dropped():
+    strengths = np.geomspace(10, 1e-3, 60)
+    whole = DiagonalPlusLowRank(np.ones(80), np.sqrt(strengths)[:, None] * np.eye(60, 80))
+    kept = whole.compressed(is_exact=False)
+    lost = np.linalg.eigvalsh(whole.matrix() - kept.matrix())
+    assert len(kept.rows) < 40
+    assert -1e-12 < lost[0] <= lost[-1] < 0.05

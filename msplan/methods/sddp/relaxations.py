@@ -9,7 +9,7 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.core.node_groups import NodeGroup, distinct
 from msplan.lowering.blocks import Blocks, find_blocks
-from msplan.lowering.curvature import MARGIN, always_equal
+from msplan.lowering.curvature import always_equal
 from msplan.lowering.low_rank import DiagonalPlusLowRank
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.relaxation import Future, Relaxation, relax
@@ -17,7 +17,6 @@ from msplan.lowering.scaling import TYPICAL_COST, TYPICAL_VALUE
 from msplan.methods.sddp.cuts import Tangents
 from msplan.tolerances import NEGLIGIBLE
 
-_FAINT = 1e-6  # A row that adds a smaller share to the diagonal is not worth carrying on.
 _FAR = 1e6 * TYPICAL_COST  # A cut so far from the stages' costs would be hard on the solvers.
 
 
@@ -69,7 +68,7 @@ class Relaxations:
             each.append(reduce(DiagonalPlusLowRank.below, each))
         diagonal = np.array(weights) @ [one.diagonal for one in each]
         rows = np.vstack([one.rows * w**0.5 for w, one in zip(weights, each, strict=True)])
-        return DiagonalPlusLowRank(diagonal, rows).compressed(MARGIN if is_cyclic else _FAINT)
+        return DiagonalPlusLowRank(diagonal, rows).compressed(is_exact=is_cyclic)
 
     def tangents(self, group: NodeGroup) -> Tangents | None:
         """The branches' relaxations at the state 0, if all are of moderate size."""
