@@ -1,5 +1,6 @@
 """Large or sparse quadratic programs on PIQP, a proximal interior-point method."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import sparse
 from msplan.arrays import Floats
 from msplan.interruptible import interruptible
 from msplan.lowering.program import Program
-from msplan.solvers.interface import CutPool
+from msplan.solvers.interface import Batch, CutPool, Solutions
 from msplan.solvers.qp.library import Attempt, LibraryQp, Matrices
+from msplan.solvers.qp.long_squares import long_squares, with_bases_as_columns
 
 DENSE_COLUMNS = 60  # Up to here sparse matrices cost more to handle than they save.
 LONG_SOLVE = 4000  # Columns and rows. PIQP takes no time limit, and holds Python's lock.
@@ -22,7 +24,10 @@ def _settings(tolerance: float, **more: Any) -> dict[str, Any]:
 
 
 class Piqp(LibraryQp):
-    """Keeps its symbolic factorisation while the matrices stay the same."""
+    """PIQP, on the program with its long squares as rows.
+
+    It keeps its symbolic factorisation while the matrices stay the same.
+    """
 
     attempts = (
         Attempt(False, _settings(1e-10)),
@@ -36,7 +41,19 @@ class Piqp(LibraryQp):
         columns = program.columns - program.incoming
         full = program.factor.nnz > columns**2 / 4 and program.rows <= columns
         self.dense = full or (columns <= DENSE_COLUMNS and program.rows <= 10 * DENSE_COLUMNS)
+        self._given, self._order = program, None
+        if not self.dense and (squares := long_squares(program)).any():
+            program, self._order = with_bases_as_columns(program, squares)
         super().__init__(program, lazy)
+
+    def solve(self, batch: Batch) -> Solutions:
+        if self._order is None:
+            return super().solve(batch)
+        table = batch.table[np.ix_(batch.which, self._order)]
+        found = super().solve(replace(batch, table=table, which=np.arange(len(table))))
+        found.primal = found.primal[:, : self._given.columns]
+        found.duals = found.duals[:, : self._given.rows]
+        return found
 
     def _run(
         self, matrices: Matrices, cost: Floats, lower: Floats, upper: Floats, attempt: Attempt
