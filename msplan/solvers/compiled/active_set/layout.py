@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Floats, Ints
-from msplan.lowering.program import Program
+from msplan.arrays import Bools, Floats, Ints, changed
+from msplan.lowering.program import Part, Program
 from msplan.solvers.compiled.active_set.workspace import SPARE_SLOTS, ActiveSetWorkspace
 from msplan.solvers.compiled.jit.memory import SIMD_WIDTH, allocate, padded
 from msplan.solvers.verification import entry_places
@@ -49,7 +49,9 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[ActiveSetWorkspace, l
     places, shapes = np.zeros(varying.width, np.int64), np.zeros(varying.width, bool)
     for part, at in varying.positions.items():
         places[varying.span(part)] = starts[part] + (moved[part][at] if part in moved else at)
-        shapes[varying.span(part)] = part in ("factor", "matrix", "weight")
+        shapes[varying.span(part)] = (
+            _on_decisions(program, part) if part in moved else part == "weight"
+        )
 
     replaceable = _replaceable(program)
     work = ActiveSetWorkspace(
@@ -114,14 +116,18 @@ def store_bases(work: ActiveSetWorkspace, outcomes: int) -> list[np.ndarray]:
     return [allocate(work, np.float64, reals), allocate(work, np.int64, indices)]
 
 
+def _on_decisions(program: Program, part: Part) -> Bools:
+    """For each varying entry of a matrix. One on the incoming state leaves the tableau as it is."""
+    return getattr(program, part).indices[program.varying.at(part)] >= program.incoming
+
+
 def _replaceable(program: Program) -> Ints:
     """Replacing a square costs about four pivots, and a rebuild one for each decision."""
     varying = program.varying
-    squares = np.union1d(
-        entry_places(program.factor, varying.at("factor"))[0], varying.at("weight")
-    )
+    entries = varying.at("factor")[_on_decisions(program, "factor")]
+    squares = np.union1d(entry_places(program.factor, entries)[0], varying.at("weight"))
     is_quicker = 4 * len(squares) <= program.columns - program.incoming
-    return squares if is_quicker and not len(varying.at("matrix")) else squares[:0]
+    return squares if is_quicker and not _on_decisions(program, "matrix").any() else squares[:0]
 
 
 def _sorted(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Ints]:
@@ -130,8 +136,7 @@ def _sorted(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Ints]:
     order = np.argsort(rows * matrix.shape[1] + matrix.indices, kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    parts = (matrix.data[order], matrix.indices[order], matrix.indptr)
-    return sparse.csr_array(parts, matrix.shape), places
+    return changed(matrix, data=matrix.data[order], indices=matrix.indices[order]), places
 
 
 def _runs(pointers: Ints, columns: Ints) -> Ints:
