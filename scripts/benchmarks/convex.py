@@ -1,53 +1,76 @@
-"""Convex nonlinear models at default options, beside a few iterations with every stage on Ipopt."""
+"""Convex nonlinear models at default options, and the first release on one of them."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
 
 import msplan as ms
 from benchmarks.measure import print_table, script, timed
 
-IPOPT_ITERATIONS = 4
+ROOT, RELEASE, RELEASE_ITERATIONS = Path(__file__).parents[2], "7a74983", 4
+MODELS = "tests/support/convex_models.py"
+_RELEASE_JOB = f"""
+import runpy, sys, time
+import msplan as ms
+model, start = runpy.run_path(sys.argv[1])["retirement"](), time.perf_counter()
+ms.train(model, iterations={RELEASE_ITERATIONS})
+print(time.perf_counter() - start)
+"""
 
 
 def run(quick: bool) -> None:
-    known = script("tests/support/convex_models.py")
-    years, stages = (3, 4) if quick else (12, 25)
-    districts = (8, 2, 2, 2) if quick else (12, 4, 12, 10)
+    known, curves = script(MODELS), script("tests/model/test_piecewise.py")
+    years = 3 if quick else 12
     problems = {
         "Power utility": (known["savings"](), known["savings_optimum"]()[0]),
-        f"Cone, {stages} stages": (known["rating"](stages), known["rating_optimum"](stages)),
-        f"Retirement, {years} years": (
-            known["retirement"](years),
-            known["retirement_optimum"](years)[0],
-        ),
-        f"Irrigation, {districts[0]} districts": (known["irrigation"](*districts), None),
+        "Cone, 3 stages": (known["rating"](3), known["rating_optimum"](3)),
+        "Turbine curve": (curves["turbine"](), curves["turbine_optimum"](curves["POWER"])),
     }
     if not quick:
+        problems["Cone, 25 stages"] = known["rating"](25), known["rating_optimum"](25)
         problems["Endless growth"] = known["growth"](), known["growth_optimum"]()
     ms.train(known["savings"](), iterations=1)  # Any compile is not part of the times.
     print_table(
-        "Errors are relative to the closed form",
-        [
-            "Model",
-            "Status",
-            "Iterations",
-            "Gap",
-            "Bound's error",
-            "Seconds",
-            f"Seconds for {IPOPT_ITERATIONS} on Ipopt",
-        ],
-        (_row(name, *problem, limit=2 if quick else 60) for name, problem in problems.items()),
+        "Errors are relative to the closed form, or for the turbine to an enumeration",
+        ["Model", "Status", "Iterations", "Objective", "Its error", "Bound's error", "Seconds"],
+        (
+            [name, *_figures(policy, optimum), seconds]
+            for name, (model, optimum) in problems.items()
+            for seconds, policy in [timed(lambda model=model: ms.train(model))]
+        ),
     )
-
-
-def _row(name: str, model: ms.Model, optimum: float | None, limit: float) -> list[object]:
+    model, (optimum, spent) = known["retirement"](years), known["retirement_optimum"](years)
     seconds, policy = timed(lambda: ms.train(model))
-    error = "" if optimum is None else abs(policy.bound / optimum - 1)
-    baseline = _on_ipopt(model, limit)
-    return [name, policy.status, policy.iterations, policy.gap, error, seconds, baseline]
+    names = ["Status", "Iterations", "Objective", "Its error", "Bound's error"]
+    rows = [*zip(names, _figures(policy, optimum), strict=True)]
+    rows += [
+        ("First year's spending", float(policy.first_stage["spent"])),
+        ("Its error", _error(policy.first_stage["spent"], spent)),
+        ("Seconds", seconds),
+        (f"Seconds for {RELEASE_ITERATIONS} iterations at {RELEASE}", "-" if quick else _release()),
+    ]
+    print_table(f"Retirement, {years} years", ["Figure", "Value"], rows)
 
 
-def _on_ipopt(model: ms.Model, limit: float) -> float | str:
-    settings = {"iterations": IPOPT_ITERATIONS, "time_limit": limit, "solver": "ipopt"}
-    try:
-        seconds, policy = timed(lambda: ms.train(model, **settings))
-    except ms.SolverError:
-        return "fails"
-    return f"over {limit}" if policy.status == "time_limit" else seconds
+def _figures(policy: ms.Policy, optimum: float) -> list[object]:
+    errors = (_error(value, optimum) for value in (policy.objective, policy.bound))
+    return [policy.status, policy.iterations, f"{policy.objective:.9g}", *errors]
+
+
+def _error(value: float, right: float) -> str:
+    return f"{100 * abs(value / right - 1):.2g}%"
+
+
+def _release() -> float | str:
+    archive = subprocess.run(["git", "archive", RELEASE, "msplan"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        return "-"
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        command = [sys.executable, "-P", "-c", _RELEASE_JOB, str(ROOT / MODELS)]
+        return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": folder}))

@@ -1,11 +1,12 @@
 """DASC beside a plain gurobipy loop, and beside SDDP over a sweep of moduli and sizes."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 from importlib.util import find_spec
 
 import msplan as ms
-from benchmarks.measure import build_case, print_table, timed
+from benchmarks.measure import build_case, print_table, script, timed
 
 METHODS = {
     "SDDP": {"method": "sddp"},
@@ -13,6 +14,7 @@ METHODS = {
     "DASC, matrix": {"method": "dasc"},
 }
 GAP = 1e-3
+LIMIT = 5  # Seconds for a run of a race.
 
 
 def run(quick: bool) -> None:
@@ -28,18 +30,34 @@ def run(quick: bool) -> None:
             ["DASC by", "Iterations", "Bound", "Set-up, s", "An iteration, ms", *ratios],
             _beside_gurobi(iterations),
         )
-    seconds = 1 if quick else 8
     columns = [f"{name}: {unit}" for name in METHODS for unit in ("iterations", "seconds")]
-    note = f"Set-up is included, and > marks a run that {seconds} s did not suffice for."
+    columns.append("SDDP's time over DASC's")
+    note = f"Set-up is included, and > marks a run that {LIMIT} s did not suffice for."
+    defaults = build_case("simplex", **({"stages": 3} if quick else {}))
     print_table(
-        f"`simplex` with 4 stages and 5 outcomes: to a bound within 0.1% of the optimum. {note}",
-        ["Size", "Modulus", *columns],
+        f"`simplex` at its defaults: to a bound within 0.1% of the optimum. {note}",
+        columns,
+        [_race(defaults, 0 if quick else 5)],
+    )
+    print_table(
+        "The same with 5 outcomes",
+        ["Stages", "Size", "Modulus", *columns],
         (
-            [size, f"{modulus:g}", *_race(model, seconds)]
+            [stages, size, f"{modulus:g}", *_race(model, 0 if quick else 0.6)]
+            for stages in ((4,) if quick else (4, 20))
             for size in ((50,) if quick else (50, 200, 600))
-            for modulus in ((1, 1e6) if quick else (1, 10, 100, 1e4, 1e6))
-            for model in [build_case("simplex", stages=4, size=size, outcomes=5, modulus=modulus)]
+            for modulus in ((1,) if quick else (1, 10, 100, 1e4, 1e6))
+            for model in [
+                build_case("simplex", stages=stages, size=size, outcomes=5, modulus=modulus)
+            ]
         ),
+    )
+    made = script("tests/support/quadratic_models.py")
+    sizes = (20, 3, 2) if quick else ()
+    print_table(
+        "The same for a fund of 300 assets, over 12 months with 10 outcomes",
+        columns,
+        [_race(made["fund"](*sizes), 0)],
     )
     iterations, fleet = 20 if quick else 300, build_case("batteries")
     print_table(
@@ -72,7 +90,7 @@ def _beside_gurobi(iterations: int) -> Iterator[list[object]]:
             paces.append(policy.log["seconds"].diff().mean())
             return policy
 
-        seconds, policy = timed(train, at_least=iterations / 10)
+        seconds, policy = timed(train, at_least=iterations / 30)
         each = float(sum(paces) / len(paces))
         return iterations, policy.bound, each, seconds - each * iterations
 
@@ -92,26 +110,30 @@ class _Reached(Exception):
     pass
 
 
-def _race(model: ms.Model, seconds: float) -> Iterator[object]:
-    # A policy's exact value is above the optimum, so this errs on the hard side for all methods.
-    optimum = ms.train(model, "dasc", gap=GAP / 100).objective
-    for options in METHODS.values():
-        row = _until(model, optimum - GAP * abs(optimum), seconds, options)
-        if row["bound"] >= optimum - GAP * abs(optimum):
-            yield from (row["iteration"], row["seconds"])
-        else:
-            yield from (f"> {row['iteration']:,}", f"> {row['seconds']:.0f}")
+def _race(model: ms.Model, seconds: float) -> list[object]:
+    """Each method's best time, over as many rounds as start within `seconds`."""
+    # A policy's value is above the optimum, so this errs on the hard side for all methods.
+    optimum = ms.train(model, "dasc", gap=GAP / 10, time_limit=2 * LIMIT).objective
+    level, start, rounds = optimum - GAP * abs(optimum), time.perf_counter(), []
+    while not rounds or time.perf_counter() - start < seconds:
+        rounds.append([_until(model, level, options) for options in METHODS.values()])
+    best = [min(runs) for runs in zip(*rounds, strict=True)]
+    cells: list[object] = []
+    for taken, iterations, has_met in best:
+        cells += [iterations, taken] if has_met else [f"> {iterations:,}", f"> {taken:.0f}"]
+    (sddp, _, has_met), _, (dasc, _, _) = best
+    return [*cells, sddp / dasc if has_met else f"> {sddp / dasc:.3g}"]
 
 
-def _until(model: ms.Model, level: float, seconds: float, options: dict) -> dict:
-    """The log's row at which the bound met the level, or else its last."""
-    last: dict = {}
+def _until(model: ms.Model, level: float, options: dict) -> tuple[float, int, bool]:
+    """The seconds and iterations until the bound met the level or time ran out, and which."""
+    start, rows = time.perf_counter(), []
 
     def watch(row: dict) -> None:
-        last.update(row)
-        if row["bound"] >= level:
+        rows.append((time.perf_counter() - start, row["iteration"], row["bound"] >= level))
+        if rows[-1][2] or rows[-1][0] > LIMIT:
             raise _Reached
 
     with contextlib.suppress(_Reached):
-        ms.train(model, iterations=100_000, time_limit=seconds, progress=watch, **options)
-    return last
+        ms.train(model, iterations=100_000, progress=watch, **options)
+    return rows[-1]
