@@ -190,9 +190,9 @@ def _whitening(on_others: Floats, is_flat: np.ndarray, is_square: Floats) -> Flo
     """
     free = on_others * is_flat
     is_answered = free.any(axis=2)
-    if (answered := np.count_nonzero(is_answered[0])) > 1:
-        if np.linalg.matrix_rank(free[0]) < answered:
-            raise _Unclear  # Some combination of those lines still has a cost.
+    answered = np.count_nonzero(is_answered[0])
+    if answered > 1 and np.linalg.matrix_rank(free[0]) < answered:
+        raise _Unclear  # Some combination of those lines still has a cost.
     gram = on_others @ on_others.mT + np.diag(is_square)
     size = np.sqrt(gram.diagonal(axis1=1, axis2=2))
     scale = np.divide(1, size, out=np.zeros(size.shape), where=(size > 0) & ~is_answered)[:, None]
