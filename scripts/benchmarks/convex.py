@@ -24,11 +24,12 @@ print(time.perf_counter() - start)
 
 def run(quick: bool) -> None:
     known, curves = script(MODELS), script("tests/model/test_piecewise.py")
-    years = 3 if quick else 12
+    years, power = 3 if quick else 12, curves["turbine_optimum"](curves["POWER"])
     problems = {
         "Power utility": (known["savings"](), known["savings_optimum"]()[0]),
         "Cone, 3 stages": (known["rating"](3), known["rating_optimum"](3)),
-        "Turbine curve": (curves["turbine"](), curves["turbine_optimum"](curves["POWER"])),
+        "Turbine curve, by np.interp": (curves["turbine"](), power),
+        "  by max and min": (script("tests/lowering/test_maxima.py")["turbine"](), power),
     }
     if not quick:
         problems["Cone, 25 stages"] = known["rating"](25), known["rating_optimum"](25)

@@ -113,7 +113,7 @@ class _Reached(Exception):
 def _race(model: ms.Model, seconds: float) -> list[object]:
     """Each method's best time, over as many rounds as start within `seconds`."""
     # A policy's value is above the optimum, so this errs on the hard side for all methods.
-    optimum = ms.train(model, "dasc", gap=GAP / 10, time_limit=2 * LIMIT).objective
+    optimum = ms.train(model, "dasc", gap=GAP / 10).objective
     level, start, rounds = optimum - GAP * abs(optimum), time.perf_counter(), []
     while not rounds or time.perf_counter() - start < seconds:
         rounds.append([_until(model, level, options) for options in METHODS.values()])

@@ -134,6 +134,19 @@ def test_a_few_varying_squares_are_replaced_without_a_rebuild(seed):
     assert compiled.work.rebuilds == 1
 
 
+def test_outcomes_that_differ_only_on_the_state_share_a_tableau():
+    rng, on_state = np.random.default_rng(0), np.array([0, 2, 4])
+    program = Program.of(
+        rng.normal(size=6), np.ones((1, 6)), factor=np.hstack([np.eye(3), -np.eye(3)]),
+        lower=0, row_lower=4, row_upper=4, incoming=3,
+        varying=Varying({"factor": on_state, "matrix": np.arange(3)}),
+    )  # fmt: skip
+    compiled, reference = ActiveSet(program, no_pool()), Piqp(program, no_pool())
+    batch = Batch(rng.random((1, 3)), rng.random((5, 6)), np.arange(5), False)
+    assert compiled.solve(batch).slope == pytest.approx(reference.solve(batch).slope, abs=1e-7)
+    assert compiled.work.rebuilds == 1
+
+
 @pytest.mark.parametrize("weight", [2e-6, 2e6])
 def test_duals_carry_no_regularisation(solver, weight):
     program = Program.of(
