@@ -86,7 +86,7 @@ def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) ->
     # The lines that couple: `at_start + on_state @ state + on_others @ others`.
     later = blocks.spread(future.curvature.rows, future.columns).swapaxes(0, 1)
     coupling = _joined(blocks.coupling.matrices(entries), later)
-    at_start = (coupling @ start).sum(axis=1)[..., 0] + np.hstack(
+    at_start = np.einsum("oblc,obc->ol", coupling, start[..., 0]) + np.hstack(
         [constants[:, blocks.coupling.lines], np.zeros((len(table), later.shape[1]))]
     )
     is_square = np.append(blocks.coupling.lines < len(program.weight), [1] * later.shape[1])
@@ -94,10 +94,7 @@ def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) ->
     on_state, on_others = images[:, :states, :, 0].mT, _by_decision(images)
     is_flat = _by_decision(is_flat[:, :, None])
     whitening = _whitening(on_others, is_flat, is_square)
-    rows, left = (
-        whitening @ on_state,
-        whitening @ (at_start[..., None] - on_others @ gains[..., None]),
-    )
+    left = whitening @ (at_start[..., None] - on_others @ gains[..., None])
 
     terms = np.array(
         np.broadcast_arrays(
@@ -110,7 +107,9 @@ def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) ->
     )
     values = terms.sum(axis=0) - NEGLIGIBLE * np.abs(terms).sum(axis=0)
     values[(is_flat[:, 0] & (gains != 0)).any(axis=1) | (program.nonlinear is not None)] = -np.inf
-    slopes = rates[:, :states, 0] + (left * rows).sum(axis=1)
+    slopes = rates[:, :states, 0] + (left.mT @ whitening @ on_state)[:, 0]
+    reads_state = on_state.any(axis=(0, 2))  # Only so many rows are independent.
+    rows = np.linalg.qr(whitening[..., reads_state], mode="r") @ on_state[:, reads_state]
     diagonals = np.broadcast_to(diagonals[:, :states], (len(rows), states))
     return Relaxation(diagonals, rows * (1 - MARGIN), values, slopes)
 

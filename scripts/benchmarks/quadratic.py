@@ -13,8 +13,9 @@ METHODS = {
     "DASC, scalar": {"method": "dasc", "curvature": "scalar"},
     "DASC, matrix": {"method": "dasc"},
 }
+MODULI = {4: (1, 10, 100, 1e4, 1e6), 20: (1, 10, 100, 1e4)}  # By stages.
 GAP = 1e-3
-LIMIT = 5  # Seconds for a run of a race.
+LIMIT = 4  # Seconds for a run of a race.
 
 
 def run(quick: bool) -> None:
@@ -44,9 +45,9 @@ def run(quick: bool) -> None:
         ["Stages", "Size", "Modulus", *columns],
         (
             [stages, size, f"{modulus:g}", *_race(model, 0 if quick else 0.6)]
-            for stages in ((4,) if quick else (4, 20))
+            for stages in ((4,) if quick else MODULI)
             for size in ((50,) if quick else (50, 200, 600))
-            for modulus in ((1,) if quick else (1, 10, 100, 1e4, 1e6))
+            for modulus in ((1,) if quick else MODULI[stages])
             for model in [
                 build_case("simplex", stages=stages, size=size, outcomes=5, modulus=modulus)
             ]

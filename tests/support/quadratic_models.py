@@ -20,7 +20,9 @@ def fund(assets=300, months=12, outcomes=10, factors=6, **settings):
         count = outcomes if stage.t else 1
         moves = rng.normal(size=(count, factors)) @ loadings
         moves += own_risk * rng.normal(size=(count, assets))
-        drawn = np.c_[np.exp(moves), rng.normal(0, 0.004, (count, assets)), rng.normal(0, 20, count)]
+        drawn = np.c_[
+            np.exp(moves), rng.normal(0, 0.004, (count, assets)), rng.normal(0, 20, count)
+        ]
         news = stage.random("news", drawn)
         growth, forecast, inflow = news[:assets], news[assets:-1], news[-1]
         held = stage.state("held", assets, lower=0, initial=index)
