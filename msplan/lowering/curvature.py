@@ -89,7 +89,7 @@ def evident_diagonal(program: Program, table: Floats) -> Floats:
     entries = factor.indptr[single]
     terms = weights[:, single] * by_outcome(program, table, "factor")[:, entries] ** 2
     diagonal = np.bincount(factor.indices[entries], terms.min(axis=0), program.columns)
-    return diagonal[: program.incoming]
+    return diagonal[: program.incoming].astype(float)
 
 
 def always_equal(program: Program, table: Floats) -> tuple[Bools, Bools]:

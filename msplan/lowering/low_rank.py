@@ -54,7 +54,7 @@ class DiagonalPlusLowRank(NamedTuple):
         """
         rows = self.rows
         if len(rows) > len(self.diagonal):
-            rows = np.linalg.qr(rows, mode="r")
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
         scaled = rows / _sizes(self.diagonal, rows)
         values, vectors = np.linalg.eigh(scaled @ scaled.T)
         least = np.where(np.arange(len(values))[::-1] < _FEW_ROWS, _FAINT, _SLIGHT)

@@ -93,7 +93,7 @@ def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) ->
     images = _product(coupling, moves)
     on_state, on_others = images[:, :states, :, 0].mT, _by_decision(images)
     is_flat = _by_decision(is_flat[:, :, None])
-    whitening = _whitening(on_others, is_flat, is_square)
+    whitening = _whitening(on_others, is_flat, is_square.astype(float))
     left = whitening @ (at_start[..., None] - on_others @ gains[..., None])
 
     terms = np.array(

@@ -56,7 +56,7 @@ class Relaxations:
         is_cyclic, unassigned = self._model.graph.is_cyclic, 1 - least.sum()
         if is_cyclic and unassigned > NEGLIGIBLE:
             return None  # Round a cycle it may only grow, which `below` does not promise.
-        weights, each = [], []
+        weights, each = list[float](), list[DiagonalPlusLowRank]()
         ends = np.flatnonzero(group.branch_outcomes == 0)[1:]
         for child, shares in zip(group.children, np.split(least, ends), strict=True):
             if (found := self._of(child)) is None:

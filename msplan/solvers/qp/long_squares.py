@@ -51,7 +51,7 @@ def with_bases_as_columns(program: Program, squares: Bools) -> tuple[Program, In
     grown = program.with_columns(zeros, -free, free).with_rows(rows, zeros, zeros)
 
     at = varying.at("factor")
-    inserted = (np.cumsum(squares) - squares)[entry_places(factor, at)[0]]
+    inserted: Ints = (np.cumsum(squares) - squares)[entry_places(factor, at)[0]]
     places = np.where(moves, len(program.matrix.data) + np.cumsum(moves), np.cumsum(~moves))
     places, moved = places[at] - 1 + inserted, moves[at]
     every, positions = np.arange(varying.width), dict(varying.positions)
