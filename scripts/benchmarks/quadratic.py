@@ -53,22 +53,20 @@ def run(quick: bool) -> None:
             ]
         ),
     )
-    made = script("tests/support/quadratic_models.py")
-    sizes = (20, 3, 2) if quick else ()
+    fund = script("tests/support/quadratic_models.py")["fund"]
+    _after(20 if quick else 300, "`batteries`", build_case("batteries"), 500)
+    _after(30, "A fund of 300 assets, over 12 months", fund(20, 3, 2) if quick else fund(), 100)
+
+
+def _after(iterations: int, title: str, model: ms.Model, paths: int) -> None:
     print_table(
-        "The same for a fund of 300 assets, over 12 months with 10 outcomes",
-        columns,
-        [_race(made["fund"](*sizes), 0)],
-    )
-    iterations, fleet = 20 if quick else 300, build_case("batteries")
-    print_table(
-        f"`batteries` after {iterations} iterations, simulated on the same 500 paths",
+        f"{title}: after {iterations} iterations, simulated on the same {paths} paths",
         ["Method", "Seconds", "Bound", "Simulated cost"],
         (
-            [name, seconds, policy.bound, ms.simulate(policy, paths=500).mean]
+            [name, seconds, policy.bound, ms.simulate(policy, paths=paths).mean]
             for name, options in METHODS.items()
             for seconds, policy in [
-                timed(lambda o=options: ms.train(fleet, iterations=iterations, **o))
+                timed(lambda o=options: ms.train(model, iterations=iterations, **o))
             ]
         ),
     )
