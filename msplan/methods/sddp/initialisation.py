@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.method import Job
-from msplan.core.node_groups import NodeGroup, distinct, node_groups
-from msplan.methods.sddp.curvatures import Curvatures
+from msplan.core.node_groups import distinct, node_groups
+from msplan.methods.sddp.curvatures import Curvatures, Update
 from msplan.methods.sddp.duality import HANDLERS
 from msplan.methods.sddp.exact_evaluation import solves_an_iteration
 from msplan.methods.sddp.initial_cuts import with_initial_cuts
@@ -49,14 +49,19 @@ def set_up(job: Job, options: CutOptions) -> Setup:
     if not is_textbook:
         setup = replace(setup, safeguards=default_safeguards(setup))
     multi_cut = _wants_multi_cut(setup, options)
-    bounds, rests_on_users_bound = lower_bounds(model, groups)
 
     curvatures: Curvatures | None = None
-    updates: Iterator[tuple[NodeGroup, Floats]] = iter(())
+    updates: Iterator[Update] = iter(())
     if isinstance(options, DascOptions):
         curvatures = Curvatures(model, groups, options.curvature or "matrix", multi_cut=multi_cut)
         updates = curvatures.updates(options.modulus)
-    if job.resumed is not None and job.resumed.costs_to_go:
+    is_resumed = job.resumed is not None and bool(job.resumed.costs_to_go)
+    derived = [] if is_resumed or model.graph.is_cyclic else list(updates)
+    if len(derived) < len(distinct(groups)) or not derived:
+        bounds, rests_on_users_bound = lower_bounds(model, groups)
+    else:  # A constant is no use beside curvature, and may take many solves.
+        bounds, rests_on_users_bound = {update.group.name: -np.inf for update in derived}, False
+    if job.resumed is not None and is_resumed:
         costs_to_go = {g.name: job.resumed.costs_to_go[g.name] for g in distinct(groups)}
         if isinstance(options, DascOptions) and options.modulus is not None:
             list(updates)  # Finds out again whether the modulus is proven.
@@ -64,7 +69,9 @@ def set_up(job: Job, options: CutOptions) -> Setup:
         constant = _constant_costs_to_go(setup, bounds, multi_cut, rests_on_users_bound)
         if model.has_processes:
             constant = saddle_costs_to_go(model, groups, bounds)
-        costs_to_go = with_initial_cuts(replace(setup, costs_to_go=constant), updates)
+        costs_to_go = with_initial_cuts(
+            replace(setup, costs_to_go=constant), chain(derived, updates)
+        )
 
     assumptions = []
     if model.doubt is not None:
