@@ -1,4 +1,4 @@
-"""Each distinct structure of a linear stage lowered once, however many nodes have it.
+"""Each distinct structure of a linear or quadratic stage lowered once, however many nodes have it.
 
 The coefficients in which like stages differ become extra randoms of one template stage. Lowering
 that gives a map from a node's coefficients to its program's numbers, for all the nodes at once.
@@ -22,6 +22,7 @@ from msplan.model.forms import Forms, stacked
 from msplan.model.tape import Op, Tape, reads
 
 _FEWEST_NODES = 3  # A template costs about as much as lowering two stages.
+_SPARSE = ("matrix", "factor")
 
 
 def lower_all(
@@ -67,14 +68,15 @@ def _coefficients(stage: StageDefinition) -> Floats:
 
 
 def _by_template(stages: list[StageDefinition], incoming: list[Range]) -> list[LoweredStage]:
-    """None of them, unless they are linear."""
+    """None of them, unless they are linear, or quadratic with no product of two decisions."""
     coefficients = np.array(list(map(_coefficients, stages)))
     differs = (coefficients != coefficients[0]).any(axis=0)
     signs = np.where(coefficients[0, differs] < 0, -1.0, 1.0)
     parameters = coefficients[:, differs] * signs
     outcomes = [stage.outcomes for stage in stages]
     template = lower(_template(stages[0], differs, signs, np.vstack(outcomes), parameters))
-    if template.program.nonlinear is not None or template.program.is_quadratic:
+    # A product becomes two squares of opposite signs, which are balanced by a node's own numbers.
+    if template.program.nonlinear is not None or (template.program.weight < 0).any():
         return []
 
     typical = np.hstack([np.array([own[0] for own in outcomes]), parameters])
@@ -166,16 +168,16 @@ def _programs(
     random_positions: dict[Part, np.ndarray] = {}
     for part, positions in varying.positions.items():
         if part not in by_node:
-            typical = program.matrix.data if part == "matrix" else getattr(program, part)
-            by_node[part] = np.tile(typical, (len(stages), 1))
+            typical = getattr(program, part)
+            by_node[part] = np.tile(typical.data if part in _SPARSE else typical, (len(stages), 1))
         by_node[part][:, positions] = numbers[:, varying.span(part)]
         if len(at := positions[is_random[varying.span(part)]]):
             random_positions[part] = at
     program = replace(program, varying=Varying(random_positions))
 
     def of_node(part: Part, values: Floats) -> Floats | sparse.csr_array | float:
-        if part == "matrix":
-            return changed(program.matrix, data=values)
+        if part in _SPARSE:
+            return changed(getattr(program, part), data=values)
         return float(values[0]) if part == "constant" else values
 
     return [

@@ -12,7 +12,7 @@ from msplan.lowering.stage import lower
 from msplan.model.model import define
 
 
-def like_stages(seed):
+def like_stages(seed, *, is_quadratic=False):
     rng, model = np.random.default_rng(seed), ms.Model(6)
     varies = rng.random(9) < 0.6
     for stage in model.stages:
@@ -21,16 +21,17 @@ def like_stages(seed):
         x = stage.state("x", 2, lower=0, upper=a[0] * 9, initial=1)
         u = stage.variable("u", 2, lower=-a[1], upper=a[2] * w[0])
         stage.constrain(x.outgoing == a[3] * w[1] * x.incoming + a[4] * u - a[5] * w[2] + a[6])
-        stage.minimize(
-            a[7] * (w[0] * u).sum() + a[8] * ms.maximum(x.outgoing - a[1], 0).sum() + a[0]
-        )
+        cost = a[7] * (w[0] * u).sum() + a[8] * ms.maximum(x.outgoing - a[1], 0).sum() + a[0]
+        if is_quadratic:
+            cost += a[2] * ms.sum_squares(a[3] * u - w[1] * x.incoming - a[4]) + w[2] * u[0] ** 2
+        stage.minimize(cost)
     return LoweredModel(define(model))
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 2**31))
-def test_the_same_programs_under_listed_and_fresh_outcomes(seed):
-    model = like_stages(seed)
+@given(st.integers(0, 2**31), st.booleans())
+def test_the_same_programs_under_listed_and_fresh_outcomes(seed, is_quadratic):
+    model = like_stages(seed, is_quadratic=is_quadratic)
     assert len({id(stage.program.varying) for stage in model.stages.values()}) == 1
     for node, stage in model.stages.items():
         alone = lower(stage.definition, model.incoming_ranges[node])
@@ -39,7 +40,9 @@ def test_the_same_programs_under_listed_and_fresh_outcomes(seed):
         for shared_row, own_row in zip(*tables, strict=True):
             shared, own = stage.program.realise(shared_row), alone.program.realise(own_row)
             assert shared.matrix.toarray() == pytest.approx(own.matrix.toarray())
-            for part in ("cost", "constant", "lower", "upper", "row_lower", "row_upper"):
+            assert shared.factor.toarray() == pytest.approx(own.factor.toarray())
+            limits = ("lower", "upper", "row_lower", "row_upper")
+            for part in ("cost", "constant", "offset", "weight", *limits):
                 assert getattr(shared, part) == pytest.approx(getattr(own, part))
         assert stage.program.varying.width == alone.program.varying.width
 
