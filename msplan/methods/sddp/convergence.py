@@ -23,6 +23,7 @@ _MOST_PROOF_EFFORT = 3e7  # For one inner bound, where a gap was asked for and n
 _CUTS_SHARE = 0.5  # Of such a gap. The rest is left for the inner bound's own error.
 _FINITE_PATIENCE = 5  # On a small linear tree the gap closes fully, and often late and at once.
 _WINDOW = 20  # Iterations over which the paths' residuals are averaged, at the least.
+_MOST_EXTRA_ROUNDS, _WITHIN_REACH = 4, 3  # A round takes about a quarter off the gap.
 _FIRST_STALL = 100  # Iterations before which slow progress is not taken for none.
 
 
@@ -142,12 +143,29 @@ class ExactGap(GapTarget):
 class StatisticalGap(GapTarget):
     """Under nested risk, the risk-adjusted residuals say when to stop, but they prove no gap."""
 
+    _extra_rounds, _round_ends = 0, -1
+
+    def status(self, progress: Progress) -> str | None:
+        """The last of a gap lies at the rare states that an evaluation finds. So a cheap default
+        run that is near a small tree's target cuts there, and evaluates again, before it ends."""
+        training, status = self._training, super().status(progress)
+        is_spare = training.job.gap is None and training.effort < _CHEAP_EFFORT
+        if status == "gap" and is_spare and self._extra_rounds < _MOST_EXTRA_ROUNDS:
+            gap = relative_gap(training.bound, training.evaluate().high)
+            if EXACT_GAP < gap <= _WITHIN_REACH * EXACT_GAP:
+                self._extra_rounds += 1
+                self._round_ends = training.iterations + 1
+                return None
+        return status
+
     def _is_cheap(self) -> bool:
         return super()._is_cheap() and self._training.effort < _CHEAP_EFFORT
 
     def _is_due(self, target: float, waited: int) -> bool:
         done = self._training.iterations
         window = max(_WINDOW, done // 5)
+        if done == self._round_ends:
+            return True
         if done < _WINDOW or waited < done / 6:
             return False
         is_neutral = self._training.job.model.definition.is_risk_neutral

@@ -41,7 +41,7 @@ def test_retirement(years):
     policy, (value, spent) = ms.train(models.retirement(years)), models.retirement_optimum(years)
     assert policy.status in ("optimal", "gap")
     assert policy.objective == pytest.approx(value, rel=1e-4)
-    assert policy.bound >= value
+    assert value <= policy.bound <= value * (1 + 1e-4)
     assert policy.first_stage["spent"] == pytest.approx(spent, rel=0.01)
     assert_off_ipopt(policy)
 
