@@ -123,7 +123,9 @@ class DecisionRule:
             cost_to_go = (result.decides_by or result.costs_to_go).get(node)
             if cost_to_go is not None:
                 stage = model.stages[node]
-            elif model.children(node):
+            elif model.children(node) or (
+                not self._result.costs_to_go and self._lookahead.mixed_integer_stages
+            ):
                 stage = self._lookahead.lowered(node)
             else:
                 stage = model.given_state(node)

@@ -16,7 +16,9 @@ from scipy import sparse
 
 from msplan import deadline
 from msplan.arrays import Bools, Floats, Ints
+from msplan.core.sample_paths import tree_size
 from msplan.lowering.local import for_local_solver
+from msplan.lowering.maxima import with_binaries
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import LoweredStage, lower
 from msplan.lowering.terms import LINEAR, degrees
@@ -28,6 +30,7 @@ from msplan.model.model import Model, define
 from msplan.model.tape import Op, Tape
 
 MEASURES = (risk.Expectation, risk.CVaR, risk.WorstCase, risk.Entropic)
+_FEW_INTEGERS = 500  # In a tree that branch and bound is likely to finish.
 _LATER_ROWS: Any = {"==": "later_equal", "<=": "later_at_most", ">=": "later_at_least"}
 
 
@@ -132,7 +135,22 @@ class ExtensiveForm:
         """The last stage, which `ROOT` indexes, only holds the initial state."""
         holder, initial = Model(1, risk=self.model.definition.first_stage_risk), self.model.initial
         holder.stages[0].variable("initial", len(initial), lower=initial, upper=initial)
-        return _Stages([*self.model.definition.stages, *define(holder).stages])
+        stages = self.mixed_integer_stages or self.model.definition.stages
+        return _Stages([*stages, *define(holder).stages])
+
+    @cached_property
+    def mixed_integer_stages(self) -> list[StageDefinition] | None:
+        """For a small piecewise-linear tree that is not convex, and too deep for local methods."""
+        model, stages = self.model, list(self.model.definition.stages)
+        has_maxima = any(len(stage.tape.symbols(Op.MAX)) for stage in stages)
+        if not has_maxima or model.graph.nodes[-1].t < 2 or model.doubt is None:
+            return None
+        for node, stage in model.stages.items():
+            if (restated := with_binaries(stage)) is None:
+                return None
+            stages[node] = restated
+        integers = tree_size(model.definition, [stage.integer.sum() for stage in stages])
+        return stages if integers <= _FEW_INTEGERS else None
 
     @cached_property
     def _discounts(self) -> Floats:
