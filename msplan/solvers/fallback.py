@@ -55,7 +55,7 @@ PIQP = SolverSpec("piqp", "qp.piqp", "Piqp")
 GUROBI = SolverSpec("gurobi", "gurobi", "Gurobi", decides=True)
 IPOPT = SolverSpec("ipopt", "ipopt.solver", "Ipopt")
 LOCAL_IPOPT = SolverSpec("ipopt", "ipopt.solver", "Ipopt", decides=True)
-TANGENTS = SolverSpec("tangents", "convex.tangents", "Tangents", decides=True)
+TANGENTS = SolverSpec("tangents", "convex.tangents", "TangentSolver", decides=True)
 CONIC = SolverSpec("clarabel", "convex.conic", "Conic")
 DIAGNOSIS = SolverSpec("diagnosis", "qp.diagnosis", "Diagnosis", decides=True)
 

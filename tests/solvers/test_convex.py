@@ -8,7 +8,7 @@ from msplan.lowering.model import LoweredModel
 from msplan.model.model import define
 from msplan.solvers.convex import tangents
 from msplan.solvers.convex.conic import Conic
-from msplan.solvers.convex.tangents import Tangents
+from msplan.solvers.convex.tangents import TangentSolver
 from msplan.solvers.interface import Batch, CutPool, Status
 from msplan.solvers.ipopt.solver import Ipopt
 from msplan.solvers.stage_solver import StageSolver
@@ -71,7 +71,7 @@ def linear(x, p, s, w):
     return -x[0] - 2 * x[1] + p.sum() / 10
 
 
-@pytest.mark.parametrize("solver", [Tangents, Conic])
+@pytest.mark.parametrize("solver", [TangentSolver, Conic])
 @pytest.mark.parametrize("name", [*COSTS, *ROWS])
 def test_values_and_cuts_match_ipopt(solver, name):
     program, table, unit, _ = second_stage(COSTS.get(name, linear), ROWS.get(name))
@@ -88,7 +88,7 @@ def test_values_and_cuts_match_ipopt(solver, name):
     assert (cuts - found.objective)[same].max() <= 1e-7 * size
 
 
-@pytest.mark.parametrize("solver", [Tangents, Conic])
+@pytest.mark.parametrize("solver", [TangentSolver, Conic])
 def test_cuts_that_bind_are_found_among_many(solver):
     program, table, unit, _ = second_stage(COSTS["logarithm"])
     program = program.with_columns(np.ones(1), np.zeros(1), np.full(1, np.inf))
@@ -101,7 +101,7 @@ def test_cuts_that_bind_are_found_among_many(solver):
     assert found.duals == pytest.approx(truth.duals, abs=1e-3 * np.abs(truth.duals).max())
 
 
-@pytest.mark.parametrize("solver", [Tangents, Conic])
+@pytest.mark.parametrize("solver", [TangentSolver, Conic])
 def test_the_cut_at_the_apex_of_a_cone_is_exact_and_valid(solver):
     program, table, unit, cost = second_stage(linear, lambda x, p, s, w: ms.norm(x) <= s)
     found = solver(program, no_cuts()).solve(at_states([0.0], table, unit))
@@ -112,7 +112,7 @@ def test_the_cut_at_the_apex_of_a_cone_is_exact_and_valid(solver):
 
 def test_nothing_under_a_logarithm_gives_a_cut_but_no_decision():
     program, table, unit, cost = second_stage(lambda x, p, s, w: -ms.log(p[0]))
-    solver, states = Tangents(program, no_cuts()), np.geomspace(1e-12, 4, 50)
+    solver, states = TangentSolver(program, no_cuts()), np.geomspace(1e-12, 4, 50)
     found = solver.solve(at_states([0.0], table, unit, wants_solution=False))
     assert not found.status.any()
     assert (found.objective == np.inf).all()
@@ -124,7 +124,7 @@ def test_nothing_under_a_logarithm_gives_a_cut_but_no_decision():
 
 def test_nothing_comes_from_the_root_of_nothing():
     program, table, unit, cost = second_stage(linear, lambda x, p, s, w: x <= p**0.3)
-    found = Tangents(program, no_cuts()).solve(at_states([0.0], table, unit))
+    found = TangentSolver(program, no_cuts()).solve(at_states([0.0], table, unit))
     assert not found.status.any()
     assert found.primal[:, 1:3] == pytest.approx(0, abs=1e-9)
     assert cost * found.objective == pytest.approx(0, abs=1e-9)
@@ -136,20 +136,20 @@ def test_an_optimum_far_from_the_first_tangents():
         return 1e-5 * x[0] - ms.log(x[0] + s) + x[1] ** 4
 
     program, table, unit, cost = second_stage(far)
-    found = Tangents(program, no_cuts()).solve(at_states([1.0], table, unit))
+    found = TangentSolver(program, no_cuts()).solve(at_states([1.0], table, unit))
     assert cost * found.objective == pytest.approx(1 - 1e-5 - np.log(1e5), rel=1e-7)
 
 
 def test_decisions_do_not_depend_on_earlier_solves(monkeypatch):
     monkeypatch.setattr(tangents, "_POOL_NUMBERS", 2000)  # So that the pool is thinned too.
     program, table, unit, _ = second_stage(COSTS["roots"])
-    used, batch = Tangents(program, no_cuts()), at_states([1.234], table, unit)
+    used, batch = TangentSolver(program, no_cuts()), at_states([1.234], table, unit)
     used.solve(at_states(np.linspace(0.5, 3, 40), table, unit))
-    fresh = Tangents(program, no_cuts()).solve(batch)
+    fresh = TangentSolver(program, no_cuts()).solve(batch)
     assert used.solve(batch).primal == pytest.approx(fresh.primal, rel=1e-7, abs=1e-9)
 
 
-@pytest.mark.parametrize("solver", [Tangents, Conic])
+@pytest.mark.parametrize("solver", [TangentSolver, Conic])
 def test_an_unlisted_outcome_that_is_not_convex_gets_no_answer(solver):
     program, table, unit, _ = second_stage(lambda x, p, s, w: w * ms.exp(p[0]))
     table = table.copy()

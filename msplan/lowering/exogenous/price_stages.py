@@ -31,7 +31,7 @@ _WIDEST = 1e5 * TYPICAL_VALUE  # Interval arithmetic can blow up. A wider range 
 _MOST_SWEEPS = 3000  # Round a cycle, until the ranges stop growing.
 
 
-class Affine(NamedTuple):
+class ByOutcome(NamedTuple):
     """`base[outcome] + slopes[outcome] @ prices`."""
 
     base: Floats
@@ -80,21 +80,21 @@ class PriceProcess:
         return np.flatnonzero(reads(numbers.forms, prices))
 
     @cached_property
-    def listed_numbers(self) -> Affine:
+    def listed_numbers(self) -> ByOutcome:
         """Those columns."""
         return self._affine(self.numbers, self.priced)
 
     @cached_property
-    def listed_following(self) -> Affine:
+    def listed_following(self) -> ByOutcome:
         return self._affine(self.following, np.arange(len(self.passed)))
 
-    def _affine(self, function: AtPrices, columns: Ints) -> Affine:
+    def _affine(self, function: AtPrices, columns: Ints) -> ByOutcome:
         outcomes, count = self.stage.definition.outcomes, len(self.incoming)
         steps = np.repeat(np.eye(count + 1, count, -1), len(outcomes), axis=0)
         values = function.at(TYPICAL_VALUE * steps, np.tile(outcomes, (count + 1, 1)))
         values = values[:, columns].reshape(count + 1, len(outcomes), len(columns))
         slopes = np.moveaxis(values[1:] - values[0], 0, 2) / TYPICAL_VALUE
-        return Affine(values[0], np.ascontiguousarray(slopes))
+        return ByOutcome(values[0], np.ascontiguousarray(slopes))
 
     def listed_step(self, states: Floats, which: Ints) -> tuple[Floats, Floats]:
         table = self.stage.table[which]

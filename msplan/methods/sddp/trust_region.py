@@ -40,7 +40,7 @@ _LEAST_REDUCTION = 0.1
 _SPREAD = 4.0  # Further forward paths try boxes up to this many times larger or smaller.
 
 
-class Incumbent(NamedTuple):
+class BestFirstStage(NamedTuple):
     """The best first stage met: its variables, its outgoing state and its exact total cost; and
     the `radius` of the box around that state."""
 
@@ -64,8 +64,8 @@ def suits_trust_region(setup: Setup) -> bool:
 
 
 def iteration(
-    worker: SddpWorker, request: IterationRequest, incumbent: Incumbent | None
-) -> tuple[WorkerReport, Bound, float, Incumbent | None]:
+    worker: SddpWorker, request: IterationRequest, incumbent: BestFirstStage | None
+) -> tuple[WorkerReport, Bound, float, BestFirstStage | None]:
     """One trial state and its cuts. The third result is the cost under one sampled outcome."""
     worker.receive(request.new_cuts, request.number)
     if request.revisit:
@@ -88,13 +88,15 @@ def iteration(
         incumbent = incumbent._replace(radius=radius)
     if cost < _cost_of(incumbent):
         variables = stage.column_of[stage.definition.tape.symbols(Op.VARIABLE)]
-        incumbent = Incumbent(point[variables], state, cost, radius)
+        incumbent = BestFirstStage(point[variables], state, cost, radius)
 
     bound = calculate_bound(worker)
     return worker.report(), bound, sampled, incumbent
 
 
-def _step(worker: SddpWorker, node: int, incumbent: Incumbent | None) -> tuple[Solutions, float]:
+def _step(
+    worker: SddpWorker, node: int, incumbent: BestFirstStage | None
+) -> tuple[Solutions, float]:
     """The minimum of the cuts in a box that promises enough, and that box's radius."""
     first, root = worker.subproblems[node], worker.setup.groups[ROOT]
     incoming, which = worker.setup.model.initial[root.picks[node]], root.branch_outcomes
@@ -133,7 +135,7 @@ def _cut_at(worker: SddpWorker, node: int, state: Floats) -> tuple[float, float]
     return value, float(costs[pick(group.probabilities, worker.rng.random())])
 
 
-def _cost_of(incumbent: Incumbent | None) -> float:
+def _cost_of(incumbent: BestFirstStage | None) -> float:
     return np.inf if incumbent is None else incumbent.cost
 
 
@@ -192,13 +194,13 @@ def _units(model: LoweredModel) -> dict[str, Floats | float]:
     }
 
 
-def _saved(incumbent: Incumbent, model: LoweredModel) -> dict[str, Floats]:
+def _saved(incumbent: BestFirstStage, model: LoweredModel) -> dict[str, Floats]:
     fields = zip(_units(model).items(), incumbent, strict=True)
     return {name: np.array(value, float, ndmin=1) * unit for (name, unit), value in fields}
 
 
-def _restored(memory: dict[str, Floats], model: LoweredModel) -> Incumbent | None:
+def _restored(memory: dict[str, Floats], model: LoweredModel) -> BestFirstStage | None:
     if "incumbent_cost" not in memory:
         return None
     decision, state, cost, radius = (memory[name] / unit for name, unit in _units(model).items())
-    return Incumbent(decision, state, cost.item(), radius.item())
+    return BestFirstStage(decision, state, cost.item(), radius.item())

@@ -19,7 +19,7 @@ STRIDE = 2 * np.log(2)  # By which a slope may grow in one step, likewise.
 _EVEN = 2.0**-6  # Nearer to zero than this, a power's points are evenly spaced.
 
 
-class Grid(ABC):
+class TangentGrid(ABC):
     """Points numbered from `-last` to `last`. Over `stride` of them the slope changes fourfold."""
 
     def __init__(self, exponent: float, bend: float, rate: float) -> None:
@@ -42,7 +42,7 @@ class Grid(ABC):
         return np.minimum(np.maximum(numbers, -self.last), self.last).astype(np.int64)
 
 
-class ExponentialGrid(Grid):
+class ExponentialGrid(TangentGrid):
     def position(self, points: Floats) -> Floats:
         return points
 
@@ -52,7 +52,7 @@ class ExponentialGrid(Grid):
         return slopes, slopes * (1 - points)
 
 
-class PositiveGrid(Grid):
+class PositiveGrid(TangentGrid):
     """For `-log(x)`, `-x**p` with `0 < p < 1` and `x**p` with `p < 0`: infinitely steep at 0."""
 
     def position(self, points: Floats) -> Floats:
@@ -66,7 +66,7 @@ class PositiveGrid(Grid):
         return power * values * np.exp(-logs), (1 - power) * values
 
 
-class PowerGrid(Grid):
+class PowerGrid(TangentGrid):
     """For `abs(x)**p` with `p > 1`."""
 
     def __init__(self, exponent: float, bend: float, rate: float) -> None:
@@ -82,7 +82,7 @@ class PowerGrid(Grid):
         return power * lesser * np.sign(points), (1 - power) * lesser * np.abs(points)
 
 
-def grid_for(exponent: float) -> Grid:
+def grid_for(exponent: float) -> TangentGrid:
     if exponent == EXPONENTIAL:
         return ExponentialGrid(exponent, 1.0, 1.0)
     kind = PowerGrid if exponent > 1 else PositiveGrid

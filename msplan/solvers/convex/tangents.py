@@ -17,7 +17,7 @@ _CURVES_AT_ONCE = 128  # Times solves. Later solves of a batch gain from earlier
 _POOL_NUMBERS = 100_000  # Beyond this, searching the pool costs more than finding tangents again.
 
 
-class Tangents:
+class TangentSolver:
     """Solves a convex program's outer approximation, until no tangent of the grids is broken.
 
     The approximation is a relaxation, so its cuts and its proofs of infeasibility hold for the

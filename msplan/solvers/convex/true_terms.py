@@ -17,7 +17,7 @@ from msplan.solvers.verification import DENSE_ENTRIES
 from msplan.tolerances import FEASIBILITY, SIGNIFICANT
 
 
-class Comparison(NamedTuple):
+class TrueObjective(NamedTuple):
     """For each solve: the true objective, and whether the point is truly feasible and as good."""
 
     objective: Floats
@@ -40,7 +40,7 @@ class TrueTerms:
         self._signs = np.where(program.row_upper[form.rows] < np.inf, 1.0, -1.0)[:, None]
 
     @np.errstate(all="ignore")
-    def compare(self, batch: Batch, found: Solutions) -> Comparison:
+    def compare(self, batch: Batch, found: Solutions) -> TrueObjective:
         values = self._symbols(batch, found.primal)
         excess = self._sums @ values - found.primal[:, self._columns].T
         sizes = self._sizes @ np.abs(values)
@@ -51,7 +51,7 @@ class TrueTerms:
         if len(self._signs):
             holds = self._signs * excess[1:] <= FEASIBILITY * (TYPICAL_VALUE + sizes[1:])
             agrees &= (holds & np.isfinite(sizes[1:])).all(axis=0)
-        return Comparison(objective, agrees)
+        return TrueObjective(objective, agrees)
 
     def trim(self, batch: Batch, found: Solutions) -> Solutions:
         """The solutions without the form's own columns and rows."""
