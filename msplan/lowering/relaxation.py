@@ -31,7 +31,7 @@ class Future(NamedTuple):
     slope: Floats
 
 
-class Relaxation(NamedTuple):
+class BlockSolution(NamedTuple):
     """`value + slope'u + (diagonal'u^2 + |rows u|^2) / 2` at the incoming state, by outcome.
 
     `diagonals` and `rows` have one outcome where all are alike. `values` are -inf where the cost
@@ -48,7 +48,7 @@ class _Unclear(Exception):
     """The dense derivation, with its stabler algebra, must settle this stage."""
 
 
-def relax(program: Program, table: Floats, blocks: Blocks, future: Future) -> Relaxation | None:
+def relax(program: Program, table: Floats, blocks: Blocks, future: Future) -> BlockSolution | None:
     """None where the dense derivation would be quicker, or would find more."""
     count, own_lines, width = blocks.coupling.shape
     lines = own_lines + len(future.curvature.rows)
@@ -63,7 +63,7 @@ def relax(program: Program, table: Floats, blocks: Blocks, future: Future) -> Re
         return None
 
 
-def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) -> Relaxation:
+def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) -> BlockSolution:
     states, (count, _, width) = program.incoming, blocks.squares.shape
     entries, constants = blocks.lines(program, table)
     later = blocks.spread(np.sqrt(future.curvature.diagonal), future.columns)
@@ -111,7 +111,7 @@ def _relaxed(program: Program, table: Floats, blocks: Blocks, future: Future) ->
     reads_state = on_state.any(axis=(0, 2))  # Only so many rows are independent.
     rows = np.linalg.qr(whitening[..., reads_state], mode="r") @ on_state[:, reads_state]
     diagonals = np.broadcast_to(diagonals[:, :states], (len(rows), states))
-    return Relaxation(diagonals, rows * (1 - MARGIN), values, slopes)
+    return BlockSolution(diagonals, rows * (1 - MARGIN), values, slopes)
 
 
 def _joined(own: Floats, shared: Floats) -> Floats:

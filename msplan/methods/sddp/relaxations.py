@@ -12,7 +12,7 @@ from msplan.lowering.blocks import Blocks, find_blocks
 from msplan.lowering.curvature import always_equal
 from msplan.lowering.low_rank import DiagonalPlusLowRank
 from msplan.lowering.model import LoweredModel
-from msplan.lowering.relaxation import Future, Relaxation, relax
+from msplan.lowering.relaxation import BlockSolution, Future, relax
 from msplan.lowering.scaling import TYPICAL_COST, TYPICAL_VALUE
 from msplan.methods.sddp.cuts import Tangents
 from msplan.tolerances import NEGLIGIBLE
@@ -21,7 +21,7 @@ _FAR = 1e6 * TYPICAL_COST  # A cut so far from the stages' costs would be hard o
 
 
 class Relaxations:
-    """Each child's `Relaxation`, under the quadratic last set for what follows it.
+    """Each child's `BlockSolution`, under the quadratic last set for what follows it.
 
     With `is_scalar` a child's curvature is the modulus of its own cost, as in the paper.
     """
@@ -29,7 +29,7 @@ class Relaxations:
     def __init__(self, model: LoweredModel, groups: dict[int, NodeGroup], *, is_scalar: bool):
         self._model, self._groups, self._is_scalar = model, groups, is_scalar
         self._blocks: dict[Hashable, Blocks | None] = {}
-        self._found: dict[int, Relaxation | None] = {}
+        self._found: dict[int, BlockSolution | None] = {}
         self._parents = Counter(child for group in distinct(groups) for child in group.children)
         self._uses = Counter[int]()
         self._futures = {
@@ -85,7 +85,7 @@ class Relaxations:
         return Tangents(np.concatenate(values), np.vstack(slopes))
 
     def _in_group(
-        self, group: NodeGroup, child: int, found: Relaxation
+        self, group: NodeGroup, child: int, found: BlockSolution
     ) -> list[DiagonalPlusLowRank]:
         """The curvature of each distinct outcome, over the group's state."""
         diagonals, rows = found.diagonals, found.rows
@@ -96,7 +96,7 @@ class Relaxations:
         parts = (_over_group(group, child, part) for part in (diagonals, rows))
         return list(map(DiagonalPlusLowRank, *parts))
 
-    def _of(self, child: int) -> Relaxation | None:
+    def _of(self, child: int) -> BlockSolution | None:
         if child not in self._found:
             stage, found = self._model.stages[child], None
             if self._model.doubts[child] is None and (blocks := self._blocks_of(child)):
