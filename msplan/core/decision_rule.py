@@ -78,6 +78,19 @@ class DecisionRule:
             self._first_stages[key] = self._decided(node, incoming, outcomes, which)
         return self._first_stages[key]
 
+    def subproblems_by_cuts(self, nodes: list[int]) -> dict[int, Subproblem]:
+        """Of those nodes that are decided by solving their own stage, with any cuts."""
+        model, result = self.model, self._result
+        stored = None if result.decision is None else model.graph.root[0][0]
+        found = {
+            node: self._subproblem(node)
+            for node in nodes
+            if (node in result.costs_to_go or not model.children(node))
+            and model.definition.stages[node].variables
+            and node != stored
+        }
+        return {node: one for node, one in found.items() if one.stage is model.stages[node]}
+
     def _decided(
         self, node: int, incoming: Floats, outcomes: Floats, which: Ints | None
     ) -> Decisions:
@@ -107,10 +120,8 @@ class DecisionRule:
             if (whole := stage.integer[symbols]).any():
                 variables[:, whole] = variables[:, whole].round() + 0.0
             cost = model.units.cost
-            duals, noise = found.duals[:, :rows], 10 * np.abs(subproblem.tie_costs).max(initial=0)
-            duals = np.where(np.abs(duals) <= noise, 0.0, duals) * (
-                cost / constraint_units(model.definition.stages[node])
-            )
+            duals = without_noise(found.duals[:, :rows], subproblem.tie_costs)
+            duals *= cost / constraint_units(model.definition.stages[node])
             outgoing = found.primal[:, subproblem.outgoing]
             later = cost * subproblem.cost_to_go_value(found.primal, outgoing)
         units = variable_units(model.definition.stages[node])
@@ -151,6 +162,12 @@ def _solved(
         at = np.flatnonzero(solutions.status)[0]
         raise Stuck(subproblem.failure(solutions.status[at], outcomes[at], incoming[at]))
     return solutions
+
+
+def without_noise(duals: Floats, tie_costs: Floats) -> Floats:
+    """With zero for those that the tie costs alone may have caused. Both have a row a solve."""
+    noise = 10 * np.abs(tie_costs).max(axis=-1, initial=0, keepdims=True)
+    return np.where(np.abs(duals) <= noise, 0.0, duals)
 
 
 def evaluate(

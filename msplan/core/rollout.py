@@ -7,6 +7,7 @@ import numpy as np
 
 from msplan.arrays import Floats, Ints
 from msplan.core.decision_rule import DecisionRule, Decisions, evaluate
+from msplan.core.like_rollout import LikeRollout
 from msplan.core.sample_paths import UNLISTED, Paths, by_node
 from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
@@ -34,29 +35,44 @@ def rollout(rule: DecisionRule, paths: Paths) -> Iterator[RolloutStep]:
     states = np.empty((paths.count, max(len(link.elements) for link in model.links.values())))
     states[:, : len(model.initial)] = model.initial
     history = np.zeros(paths.count, np.int64)
-    for depth, nodes in enumerate(paths.nodes):
-        histories = 0
-        for node, at in by_node(nodes):
-            stage, which = model.definition.stages[node], paths.listed[depth, at]
-            if which[0] == UNLISTED:
-                chosen = rows = np.arange(len(at))
-            else:
-                keys = history[at] * len(stage.probabilities) + which
-                _, chosen, rows = np.unique(keys, return_index=True, return_inverse=True)
-            firsts = at[chosen]
-            parents = paths.nodes[depth - 1, firsts] if depth else None
-            incoming = _incoming(model, node, states[firsts], parents)
-            if which[0] == UNLISTED:
-                recorded = paths.recorded.get((depth, node), {})
-                outcomes = with_observed(stage, incoming, paths.values[depth, node], recorded)
-                decisions = rule.decide(node, incoming, outcomes, None)
-            else:
-                which = which[chosen]
-                decisions = rule.decide(node, incoming, stage.outcomes[which], which)
-            outgoing = decisions.symbols[model.links[node].symbols].T
-            states[at, : outgoing.shape[1]], history[at] = outgoing[rows], histories + rows
-            histories += len(firsts)
-            yield RolloutStep(depth, node, at, rows, firsts, decisions, outgoing)
+    alike, depth = LikeRollout(rule, paths), 0
+    while depth < len(paths.nodes):
+        if steps := [RolloutStep(*fields) for fields in alike.follow(depth, states, history)]:
+            yield from steps
+            depth = steps[-1].depth
+        else:
+            yield from _one_depth(rule, paths, depth, states, history)
+        depth += 1
+
+
+def _one_depth(
+    rule: DecisionRule, paths: Paths, depth: int, states: Floats, history: Ints
+) -> Iterator[RolloutStep]:
+    """It brings each path's outgoing state, and the number of its history, up to date."""
+    model, histories = rule.model.original, 0
+    for node, at in by_node(paths.nodes[depth]):
+        stage, which = model.definition.stages[node], paths.listed[depth, at]
+        if which[0] == UNLISTED:
+            chosen = rows = np.arange(len(at))
+        else:
+            keys = history[at] * len(stage.probabilities) + which
+            _, chosen, rows = np.unique(keys, return_index=True, return_inverse=True)
+            order = np.argsort(chosen)  # In the paths' order, as `LikeRollout` solves them.
+            chosen, rows = chosen[order], np.argsort(order)[rows]
+        firsts = at[chosen]
+        parents = paths.nodes[depth - 1, firsts] if depth else None
+        incoming = _incoming(model, node, states[firsts], parents)
+        if which[0] == UNLISTED:
+            recorded = paths.recorded.get((depth, node), {})
+            outcomes = with_observed(stage, incoming, paths.values[depth, node], recorded)
+            decisions = rule.decide(node, incoming, outcomes, None)
+        else:
+            which = which[chosen]
+            decisions = rule.decide(node, incoming, stage.outcomes[which], which)
+        outgoing = decisions.symbols[model.links[node].symbols].T
+        states[at, : outgoing.shape[1]], history[at] = outgoing[rows], histories + rows
+        histories += len(firsts)
+        yield RolloutStep(depth, node, at, rows, firsts, decisions, outgoing)
 
 
 def _incoming(model: LoweredModel, node: int, outgoing: Floats, parents: Ints | None) -> Floats:

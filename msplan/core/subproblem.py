@@ -10,7 +10,7 @@ from msplan.arrays import Floats, Ints, changed
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
 from msplan.lowering.atoms import curve_count
-from msplan.lowering.program import Program, Varying
+from msplan.lowering.program import Program, ProgramNumbers, Varying
 from msplan.lowering.scaling import TYPICAL_VALUE
 from msplan.lowering.stage import LoweredStage
 from msplan.lowering.variants import nearest_state, relaxed, without_cost
@@ -28,6 +28,30 @@ _TIE_COST, _MOST_TIE_COST = 1e-8, 1e-4
 def _spread_out(count: int) -> Floats:
     """Numbers from 1 to 2 in no simple ratio to each other."""
     return 1 + np.sqrt(2 + np.pi * np.arange(count)) % 1
+
+
+def tie_costs_of(numbers: ProgramNumbers, outgoing: Ints) -> Floats:
+    """`Subproblem.tie_costs`, with a row for each program."""
+    if not len(outgoing):
+        return np.empty((len(numbers.cost), 0))
+    counts = np.count_nonzero(numbers.cost, axis=1)
+    costs = np.sort(np.where(numbers.cost == 0, np.inf, np.abs(numbers.cost)))
+    costs[counts == 0] = TYPICAL_VALUE
+    median, least = costs[np.arange(len(costs)), counts // 2], costs[:, 0]
+    size = np.minimum(_TIE_COST * np.maximum(median, TYPICAL_VALUE), _MOST_TIE_COST * least)
+    sides = np.where(numbers.upper[:, outgoing] < np.inf, -1, numbers.lower[:, outgoing] > -np.inf)
+    return sides * size[:, None] * _spread_out(len(outgoing))
+
+
+def with_tie_costs(table: Floats, program: Program, outgoing: Ints, ties: Floats) -> Floats:
+    """A random cost replaces the program's, tie cost and all. `ties` may have one row."""
+    varying = program.varying
+    if "cost" not in varying.positions:
+        return table
+    by_column, table = np.zeros((len(ties), program.columns)), table.copy()
+    by_column[:, outgoing] = ties
+    table[:, varying.span("cost")] += by_column[:, varying.at("cost")]
+    return table
 
 
 class Subproblem:
@@ -49,13 +73,23 @@ class Subproblem:
         self.outgoing = outgoing
         self.cost_to_go = cost_to_go
         self.discount = discount
-        self.program = stage.program
-        self.lazy: CutPool | None = None
-        if cost_to_go is not None:
-            self.program, self.lazy = cost_to_go.attach(stage.program, outgoing, discount)
         self._settings = settings
         self._nearest: tuple[int, StageSolver, Ints] | None = None
         self._boxed: tuple[Floats, StageSolver] | None = None
+
+    @cached_property
+    def _attached(self) -> tuple[Program, CutPool | None]:
+        if self.cost_to_go is None:
+            return self.stage.program, None
+        return self.cost_to_go.attach(self.stage.program, self.outgoing, self.discount)
+
+    @cached_property
+    def program(self) -> Program:
+        return self._attached[0]
+
+    @cached_property
+    def lazy(self) -> CutPool | None:
+        return self._attached[1]
 
     def solver_for(self, program: Program, table: Floats | None = None) -> StageSolver:
         """A solver for a variant of the program, with the same cuts."""
@@ -87,14 +121,7 @@ class Subproblem:
         is_linear = self.program.is_linear or is_linearised
         if self.cost_to_go is None or not is_linear:
             return np.zeros(len(columns))
-        costs = np.sort(np.abs(program.cost[program.cost != 0])).tolist() or [TYPICAL_VALUE]
-        size = min(
-            _TIE_COST * max(costs[len(costs) // 2], TYPICAL_VALUE), _MOST_TIE_COST * costs[0]
-        )
-        sides = np.where(
-            program.upper[columns] < np.inf, -size, size * (program.lower[columns] > -np.inf)
-        )
-        return sides * _spread_out(len(columns))
+        return tie_costs_of(ProgramNumbers.of([program]), columns)[0]
 
     @cached_property
     def policy(self) -> StageSolver:
@@ -105,13 +132,7 @@ class Subproblem:
         return self.solver_for(changed(self.program, cost=cost), self._with_ties(self.stage.table))
 
     def _with_ties(self, table: Floats) -> Floats:
-        varying = self.program.varying
-        if "cost" not in varying.positions:
-            return table
-        by_column, shift = np.zeros(self.program.columns), np.zeros(varying.width)
-        by_column[self.outgoing] = self.tie_costs
-        shift[varying.span("cost")] = by_column[varying.at("cost")]
-        return table + shift
+        return with_tie_costs(table, self.program, self.outgoing, self.tie_costs[None])
 
     def solve(self, incoming: Floats, which: Ints, table: Floats | None = None) -> Solutions:
         """The policy's decisions. Their duals are slightly off, so they give no cut."""

@@ -1,8 +1,9 @@
 """A stage as arrays: the one form that every solver takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -162,6 +163,34 @@ class Program:
             factor=_stacked(self.factor, sparse.csr_array(factor)),
             offset=np.append(self.offset, np.zeros(len(weight))),
             weight=np.append(self.weight, weight),
+        )
+
+
+class ProgramNumbers(NamedTuple):
+    """The numbers of linear programs that have one structure, with a row for each program."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    entries: Floats
+    constant: Floats
+
+    @classmethod
+    def of(cls, programs: Sequence[Program]) -> "ProgramNumbers":
+        parts = [
+            (p.cost, p.lower, p.upper, p.row_lower, p.row_upper, p.matrix.data, p.constant)
+            for p in programs
+        ]
+        return cls._make(np.array(part, float) for part in zip(*parts, strict=True))
+
+    def with_column(self, cost: Floats, lower: Floats) -> "ProgramNumbers":
+        """As `Program.with_columns`, for one with no upper bound."""
+        return self._replace(
+            cost=np.column_stack([self.cost, cost]),
+            lower=np.column_stack([self.lower, lower]),
+            upper=np.column_stack([self.upper, np.full(len(cost), np.inf)]),
         )
 
 

@@ -7,6 +7,7 @@ that gives a map from a node's coefficients to its program's numbers, for all th
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from scipy import sparse
 from msplan.arrays import Bools, Floats, Ints, changed
 from msplan.deadline import watched
 from msplan.lowering.intervals import Range
-from msplan.lowering.program import Part, Program, Varying
+from msplan.lowering.program import Part, Program, ProgramNumbers, Varying
 from msplan.lowering.stage import LoweredStage, lower
 from msplan.lowering.terms import DataMap
 from msplan.model.definition import StageDefinition
@@ -41,6 +42,28 @@ def lower_all(
         if node not in lowered:
             lowered[node] = lower(stages[node], incoming[node])
     return {node: lowered[node] for node in stages}
+
+
+def template_of(stage: LoweredStage) -> Hashable:
+    """Equal for stages that were lowered together, whose programs differ only in their numbers."""
+    program = stage.program
+    return id(program.varying), id(program.matrix.indices), id(program.integer)
+
+
+def as_one_stage(stages: list[LoweredStage]) -> LoweredStage | None:
+    """Stages of one template as one, whose outcome `k` is the first outcome of `stages[k]`. It is
+    None if a bound is infinite in only some of them."""
+    numbers = ProgramNumbers.of([stage.program for stage in stages])
+    parts: dict[Any, Floats] = numbers._asdict()
+    parts["matrix"], parts["constant"] = parts.pop("entries"), numbers.constant[:, None]
+    differing = {
+        part: np.flatnonzero((rows != rows[0]).any(axis=0)) for part, rows in parts.items()
+    }
+    table = np.hstack([parts[part][:, at] for part, at in differing.items()])
+    if not np.isfinite(table).all():
+        return None
+    varying = Varying({part: at for part, at in differing.items() if len(at)})
+    return changed(stages[0], program=changed(stages[0].program, varying=varying), table=table)
 
 
 def _structure(stage: StageDefinition) -> Hashable:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support.linear_programs import random_stage
 
 from msplan.lowering.program import Program, Varying
-from msplan.solvers.compiled.dual_simplex import DualSimplex
+from msplan.solvers.compiled.dual_simplex import DualSimplex, copies
 from msplan.solvers.interface import Batch, CutPool, Status
 from msplan.solvers.stage_solver import StageSolver
 
@@ -140,6 +140,27 @@ def test_arrays_that_do_not_fit_never_reach_memory():
         kernel.solve(Batch(np.ones((1, 2)), one, np.array([0]), True))
     with pytest.raises(ValueError, match="table"):
         kernel.solve(Batch(one, np.ones((1, 2)), np.array([0]), True))
+
+
+def test_solves_never_write_the_arrays_that_like_workspaces_share():
+    copies._prototypes.clear()
+    stages = [random_stage(seed) for seed in range(8)]
+    solvers = [DualSimplex(stage.program, stage.lazy) for stage in stages]
+    shared = [array for one in copies._prototypes.values() for array in one.memory]
+    before = [array.tobytes() for array in shared]
+    for stage, solver in zip(stages, solvers, strict=True):
+        stage.add_cuts(40)
+        solver.solve(Batch(stage.states[:1], stage.table, np.arange(len(stage.table)), True))
+    assert before and [array.tobytes() for array in shared] == before
+
+
+def test_a_slope_follows_its_outcome_though_no_pivot_is_needed():
+    """The least y with y >= a * x, where a is random."""
+    varying = Varying({"matrix": np.array([0])})
+    program = Program.of([0, 1], [[-1, 1]], row_lower=0, lower=0, incoming=1, varying=varying)
+    solver = DualSimplex(program, CutPool(np.empty(0, np.int64)))
+    found = solver.solve(Batch(np.ones((1, 1)), -np.array([[2.0], [3], [5]]), np.arange(3), False))
+    assert found.slope.ravel().tolist() == found.bound.tolist() == [2, 3, 5]
 
 
 def test_threads_get_the_same_bits():

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import known
+from support.like_nodes import like_nodes
 from support.random_models import RandomModel
 
 import msplan as ms
+from msplan.core import like_subproblems
 from msplan.methods.sddp import backward_pass, worker
 from msplan.solvers import fallback
 
@@ -49,6 +51,19 @@ def test_a_chain_whose_cuts_outgrow_their_room(risk):
 
 def test_a_lattice_with_absent_arcs():
     assert_same_run(known.price_battery(hours=8, nodes=7)[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_like_nodes_that_differ_in_every_kind_of_number(seed, monkeypatch):
+    monkeypatch.setattr(like_subproblems, "_MOST_MEMBERS", 4)
+    assert_same_run(like_nodes(seed, stages=5), iterations=20)
+
+
+def test_like_nodes_get_no_python_solver_each(monkeypatch):
+    built, build = [], fallback.SolverSpec.build
+    monkeypatch.setattr(fallback.SolverSpec, "build", lambda *x: (built.append(1), build(*x))[1])
+    trained(known.price_battery(hours=30, nodes=3)[0], "sddp", compiled=True)
+    assert len(built) < 10
 
 
 def test_an_endless_horizon():

@@ -9,19 +9,24 @@ import numpy as np
 from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import CostToGo
+from msplan.core.like_subproblems import LikeSubproblems, like_subproblems
 from msplan.core.node_groups import NodeGroup, distinct
 from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import ROOT, LoweredModel
+from msplan.lowering.program import Program
 from msplan.methods.sddp.compiled_passes import tables as t
 from msplan.methods.sddp.cuts import CutBatch
 from msplan.methods.sddp.trajectory import Trajectory
 from msplan.model import risk
 from msplan.solvers.compiled.jit.memory import address_of, allocate
+from msplan.solvers.fallback import KERNEL
+from msplan.solvers.ordering import outcome_order
 from msplan.solvers.stage_solver import Tally
 
 _SOLVES_A_CALL = 5000  # Between looks at the deadline.
 _MOST_EFFORT = 50  # Beside a dearer solve, Python's share is too small to matter.
 _CUT_NUMBERS = 100_000
+_SMALL_POOL = 256  # Up to here a full pool grows fourfold: a move costs more than the memory.
 
 
 class SharedLayer(NamedTuple):
@@ -54,6 +59,8 @@ class CompiledPasses:
         self._kept: list[Any] = []  # What the tables point at.
         self._addresses: dict[int, int] = {}
         self._names: dict[str, list[int]] = {}
+        self._alike = {node: like for like in like_subproblems(subproblems) for node in like.nodes}
+        self._like_solvers: dict[int, tuple[Any, int]] = {}  # By row, with the member's number.
         from msplan.solvers.compiled.jit.machine_code import machine_code  # It loads llvmlite.
 
         self._run = machine_code(__name__.rpartition(".")[0], "run_pass", "pi")
@@ -70,7 +77,8 @@ class CompiledPasses:
         branches = max(
             int(self._outcomes[list(self._layers[at].picks)].sum()) for at in set(firsts)
         )
-        largest = max(s.program.columns + s.program.rows for s in self._subproblems.values())
+        programs = (s.stage.program for s in self._subproblems.values())
+        largest = 1 + max(program.columns + program.rows for program in programs)  # With theta.
         cuts = max(
             _CUT_NUMBERS // (self._width + 1), *(len(layer.groups) for layer in self._layers)
         )
@@ -207,7 +215,9 @@ class CompiledPasses:
             row[t.MEMBER_COUNT] = 0
             return False
         if not row[t.MEMBER_COUNT]:
-            row[:] = self._keep(np.array(members)), len(members), *self._arcs(layer.picks)
+            own = self._group_rows[number, t.ARCS : t.LAYER].tolist()
+            arcs = own if layer.picks is layer.groups[0].picks else self._arcs(layer.picks)
+            row[:] = self._keep(np.array(members)), len(members), *arcs
         return True
 
     def _fill_group(self, number: int) -> bool:
@@ -231,7 +241,8 @@ class CompiledPasses:
         if one is None:
             row[t.ROOM] = 1
         elif (count := one.cuts.count) >= row[t.ROOM]:
-            one.cuts.reserve(count + 1)
+            is_full = 0 < count == one.cuts.room
+            one.cuts.reserve(4 * count if is_full and count < _SMALL_POOL else count + 1)
             row[: t.STATES] = (
                 address_of(one.cuts.counter),
                 one.cuts.room,
@@ -242,6 +253,13 @@ class CompiledPasses:
     def _fill_solver(self, number: int) -> bool:
         node, purpose = divmod(number, 2)
         subproblem, row = self._subproblems[node], self._solver_rows[number]
+        like = None if row[t.FUNCTION] else self._alike.get(node)
+        if like is not None and not self._fill_like_solvers(like, purpose):
+            for other in like.nodes:
+                del self._alike[other]
+        if number in self._like_solvers:
+            self._follow_pool(number)
+            return True
         solver = subproblem.policy if purpose == t.FOR_POLICY else subproblem.exact
         if not row[t.FUNCTION]:
             program, group = solver.program, self._group_of[node]
@@ -252,9 +270,7 @@ class CompiledPasses:
             row[t.OUTCOMES :] = (
                 len(solver.table),
                 address_of(solver.order) if purpose == t.FOR_CUTS and len(solver.table) > 2 else 0,
-                program.incoming,
-                3 + program.incoming + program.columns + program.rows,
-                program.columns - 1,
+                *_shape(program),
                 *(
                     map(address_of, (subproblem.outgoing, subproblem.tie_costs))
                     if purpose
@@ -267,16 +283,56 @@ class CompiledPasses:
         row[: t.OUTCOMES] = solver.compiled[1].entry_point(solver.table)
         return True
 
+    def _fill_like_solvers(self, like: LikeSubproblems, purpose: int) -> bool:
+        groups = self._group_of[like.nodes]
+        groups = groups[(groups >= 0) & (self._group_rows[groups, t.ROOM] == 0)]
+        if not all(map(self._fill_group, groups.tolist())):
+            return False
+        if (solvers := like.policy if purpose == t.FOR_POLICY else like.exact) is None:
+            return False
+        program, ties, rows = like.first.program, like.tie_costs, self._solver_rows
+        numbers = 2 * np.array(like.nodes) + purpose
+        rows[numbers, : t.OUTCOMES] = solvers.entry_points()
+        rows[numbers, t.OUTCOMES] = like.outcome_counts
+        rows[numbers, t.INCOMING : t.TIE_COSTS] = *_shape(program), address_of(like.first.outgoing)
+        rows[numbers, t.TIE_COSTS] = self._keep(ties) + ties[0].nbytes * np.arange(len(ties))
+        self._efforts[numbers] = like.first.exact.effort
+        self._names.setdefault(KERNEL.name, []).extend(numbers.tolist())
+        orders: dict[tuple, int] = {}
+        for member, number in enumerate(numbers.tolist()):
+            self._like_solvers[number] = solvers, member
+            self._follow_pool(number)
+            if purpose == t.FOR_CUTS and len(table := like.members[member].stage.table) > 2:
+                if (content := (len(table), table.tobytes())) not in orders:
+                    orders[content] = self._keep(outcome_order(table))
+                rows[number, t.ORDER] = orders[content]
+        return True
+
+    def _follow_pool(self, number: int) -> None:
+        """For one of `LikeSolvers`, whose node's cuts may have moved."""
+        if (later := self._subproblems[number // 2].cost_to_go) is None:
+            return
+        if later.cuts.count > self._solver_rows[number, t.POOL_ROOM]:
+            solvers, member = self._like_solvers[number]
+            solvers.point_at_pool(member, later.cuts)
+            self._solver_rows[number, t.POOL_ROOM] = later.cuts.room
+
     def _arcs(self, picks: dict[int, Ints]) -> tuple[int, int]:
         for own in picks.values():
             if id(own) not in self._addresses:
                 self._addresses[id(own)] = address_of(own)
-        rows = np.array([(child, self._addresses[id(own)]) for child, own in picks.items()])
-        return self._keep(rows), len(rows)
+        rows = [x for child, own in picks.items() for x in (child, self._addresses[id(own)])]
+        return self._keep(np.array(rows)), len(picks)
 
     def _keep(self, array: np.ndarray) -> int:
         self._kept.append(array)
         return address_of(array)
+
+
+def _shape(program: Program) -> tuple[int, int, int]:
+    """A solver's row from `INCOMING` to `THETA`."""
+    width = 3 + program.incoming + program.columns + program.rows
+    return program.incoming, width, program.columns - 1
 
 
 def _as_cvar(measure: risk.Measure) -> tuple[float, float] | None:

@@ -38,6 +38,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[Workspace, list[np.nd
     reshaped = reshaped[reshaped >= program.incoming]
 
     work = Workspace(stride=stride, reshaped_count=len(reshaped))
+    work.entries_vary = len(program.varying.at("matrix")) > 0
     memory = lay_out_data(
         work, program, lazy_columns, scale, place[: own + rows], SIMD_WIDTH * len(packs), stride
     )

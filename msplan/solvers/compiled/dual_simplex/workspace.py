@@ -122,3 +122,5 @@ class Workspace(SimplexWorkspace):
 
     pivots_at_inversion: int
     inversions: int
+    pivots_at_pricing: int  # Until the next pivot, the reduced costs are still fresh ones,
+    entries_vary: int  # unless an outcome changes the matrix.

@@ -57,4 +57,8 @@ def padded(length: int, multiple: int = SIMD_WIDTH) -> int:
 
 def address_of(array: np.ndarray) -> int:
     """Of a contiguous array, or 0 if it is empty. numpy's own way takes three times as long."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
+    if not array.size:
+        return 0
+    if not array.flags.writeable:  # As one that came from another process may be.
+        return array.ctypes.data
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]

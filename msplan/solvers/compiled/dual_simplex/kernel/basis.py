@@ -170,7 +170,7 @@ def compute_duals(w: Workspace) -> None:
 def price(w: Workspace) -> None:
     """All reduced costs and their terms' sizes, afresh from the slacks', which are the duals."""
     reduced, size, entries, pack_column = w.reduced, w.reduced_size, w.entries, w.pack_column
-    columns, cost = w.columns, w.cost
+    columns, cost, w.pivots_at_pricing = w.columns, w.cost, w.pivots
     for row in range(w.rows):
         w.duals[row] = reduced[columns + row] * (w.position[columns + row] < 0)
     for j in range(0, columns + w.rows, SIMD_WIDTH):

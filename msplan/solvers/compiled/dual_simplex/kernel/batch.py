@@ -19,7 +19,7 @@ from msplan.solvers.compiled.dual_simplex.kernel.simplex import (
 )
 from msplan.solvers.compiled.dual_simplex.workspace import SimplexWorkspace, Workspace
 from msplan.solvers.compiled.jit.memory import Indices, Reals
-from msplan.solvers.compiled.jit.simd import compiled, is_null
+from msplan.solvers.compiled.jit.simd import compiled, is_null, prefetch
 from msplan.solvers.interface import Status
 
 OPTIMAL, FAILED = float(Status.OPTIMAL), float(Status.FAILED)
@@ -42,6 +42,10 @@ def solve_batch(
     for turn in range(count):
         i = turn if is_null(order) else order[turn]
         answer = answers + i * width
+        if turn + 1 < count:  # Taken out of order, each row of the table would miss the cache.
+            following = which[turn + 1 if is_null(order) else order[turn + 1]]
+            prefetch(w.table, following * w.table_width)
+            prefetch(w.table, (following + 1) * w.table_width - 1)
         if 0 <= which[i] < w.table_rows:
             write_data(w, incoming + i * incoming_step, w.table + which[i] * w.table_width)
             if _solve(w, answer):

@@ -26,7 +26,8 @@ def prove(w: Workspace, answer: Reals) -> bool:
     for position in range(w.rows):
         j = w.basic[position]
         x[j] = min(max(w.value[position], w.lower[j]), w.upper[j])
-    price(w)
+    if w.entries_vary or w.pivots_at_pricing != w.pivots:
+        price(w)
 
     feasible, gap, noise, largest_dual, reach = True, 0.0, 0.0, 0.0, 0.0
     for row in range(w.rows):

@@ -37,7 +37,7 @@ def hold(w: Workspace, pool_row: int) -> bool:
     for row in range(w.rows):
         w.duals[row] = entry = dot(on_basis, w.inverse + row * w.stride, w.rows)
         norm += entry * entry
-    w.duals[slot] = -1.0
+    w.duals[slot], w.pivots_at_pricing = -1.0, -1
     for row in range(w.rows):
         w.inverse[row * w.stride + position] = w.duals[row]
     w.weight[position], w.value[position] = norm, activity * shrink
