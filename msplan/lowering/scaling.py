@@ -14,6 +14,7 @@ from msplan.lowering.magnitudes import Magnitudes, image
 from msplan.lowering.whole_tape import WholeTape
 from msplan.model import risk
 from msplan.model.definition import ModelDefinition, StageDefinition, StageUnits
+from msplan.model.sharing import array_key
 from msplan.model.tape import Op, Tape
 
 # In bits. A typical variable becomes 32 and a typical cost term 1,024, so that the absolute part
@@ -135,15 +136,21 @@ def _restated(
         entries(whole.tape.arguments, of_arguments),
     )
     lower, upper = whole.lower / of_symbols, whole.upper / of_symbols
+    starts = np.concatenate([stage.start for stage in whole.stages]) / of_symbols
+    first_symbol, first_row = whole.first_symbol.tolist(), whole.first_row.tolist()
     stages, used, tapes = [], [0, 0, 0], dict[tuple, Tape]()
+    shared: dict[tuple, sparse.csr_array] = {}  # What like stages share, they go on sharing.
     for number, stage in enumerate(whole.stages):
         matrices = []
         for kind, matrix in enumerate((stage.cost, stage.rows, stage.tape.arguments)):
             start, used[kind] = used[kind], used[kind] + len(matrix.data)
-            matrices.append(changed(matrix, data=data[kind][start : used[kind]]))
-        own = slice(*whole.first_symbol[number : number + 2])
-        rows = slice(*whole.first_row[number : number + 2])
-        if (key := (id(stage.tape), matrices[2].data.tobytes())) not in tapes:
+            numbers = data[kind][start : used[kind]]
+            if (content := (id(matrix), array_key(numbers))) not in shared:
+                shared[content] = changed(matrix, data=numbers)
+            matrices.append(shared[content])
+        own = slice(*first_symbol[number : number + 2])
+        rows = slice(*first_row[number : number + 2])
+        if (key := (id(stage.tape), id(matrices[2]))) not in tapes:
             tapes[key] = replace(stage.tape, arguments=matrices[2])
         stages.append(
             changed(
@@ -153,7 +160,7 @@ def _restated(
                 tape=tapes[key],
                 lower=lower[own],
                 upper=upper[own],
-                start=stage.start / of_symbols[own],
+                start=starts[own],
                 risk=risk.in_unit(stage.risk, cost),
                 units=StageUnits(of_symbols[own], of_rows[rows], cost),
             )

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Floats, Ints
-from msplan.model.definition import StageDefinition
+from msplan.arrays import Bools, Floats, Ints
+from msplan.model.definition import Constraint, StageDefinition
 from msplan.model.tape import Op, Tape
 
 
@@ -42,7 +42,8 @@ class WholeTape:
         counts = [len(matrix.data) for matrix in matrices]
         heights = [matrix.shape[0] for matrix in matrices]
         columns = np.concatenate([matrix.indices for matrix in matrices])
-        ends = np.concatenate([matrix.indptr[1:] for matrix in matrices])
+        pointers = np.concatenate([matrix.indptr for matrix in matrices])
+        ends = np.delete(pointers, np.cumsum(heights) - heights + np.arange(len(heights)))
         parts = (
             np.concatenate([matrix.data for matrix in matrices]),
             columns + np.repeat(self.first_symbol[:-1], counts),
@@ -51,13 +52,12 @@ class WholeTape:
         return sparse.csr_array(parts, (len(ends), self.first_symbol[-1]))
 
     def _read_blocks(self) -> None:
-        self.capped, self.floored = np.zeros((2, self.first_row[-1]), bool)
+        keys = [(stage.constraints, stage.rows.shape[0]) for stage in self.stages]
+        senses = {key: _senses(*key) for key in set(keys)}
+        self.capped, self.floored = np.concatenate([senses[key] for key in keys], axis=1)
         rows, symbols, is_upper = [np.empty(0, np.int64)], [np.empty(0, np.int64)], []
         firsts = zip(self.first_row.tolist(), self.first_symbol.tolist(), strict=True)
         for stage, (row, symbol) in zip(self.stages, firsts, strict=False):
-            for block in stage.constraints:
-                span = slice(row + block.first, row + block.first + block.size)
-                self.capped[span], self.floored[span] = block.sense != ">=", block.sense != "<="
             for limit in stage.limits:
                 variable = next(block for block in stage.variables if block.name == limit.name)
                 rows.append(row + limit.indices)
@@ -72,9 +72,19 @@ class WholeTape:
         """[symbol, 2]: the data with every random at its least and at its most. Decisions are 0."""
         values = np.zeros((self.tape.size, 2))
         values[self.tape.ops == Op.ONE] = 1.0
+        distinct = {stage.randoms: stage.outcomes for stage in self.stages}
         for side, extreme in enumerate((np.minimum, np.maximum)):
-            randoms = [extreme.reduce(stage.outcomes) for stage in self.stages]
-            values[self.tape.ops == Op.RANDOM, side] = np.concatenate(randoms)
+            ends = {randoms: extreme.reduce(outcomes) for randoms, outcomes in distinct.items()}
+            each = [ends[stage.randoms] for stage in self.stages]
+            values[self.tape.ops == Op.RANDOM, side] = np.concatenate(each)
         values = np.nan_to_num(self.tape.evaluate(values), posinf=0.0, neginf=0.0)
         values[self.decided] = 0.0
         return values
+
+
+def _senses(constraints: tuple[Constraint, ...], rows: int) -> Bools:
+    """Which of a stage's rows are capped, and which are floored."""
+    capped, floored = senses = np.zeros((2, rows), bool)
+    for block in constraints:
+        capped[block.span], floored[block.span] = block.sense != ">=", block.sense != "<="
+    return senses
