@@ -61,3 +61,25 @@ def test_a_sign_that_differs_keeps_a_maximum_from_being_taken_for_convex():
         stage.minimize((-1 if stage.t == 3 else 1 + stage.t) * abs(x))
     doubts = LoweredModel(define(model)).doubts
     assert [node for node, doubt in doubts.items() if doubt] == [3]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_like_stages_as_the_outcomes_of_one(seed):
+    stages = list(like_stages(seed).stages.values())
+    joint = templates.as_one_stage(stages)
+    for stage, row in zip(stages, joint.table, strict=True):
+        shared, own = joint.program.realise(row), stage.program.realise(stage.table[0])
+        assert shared.matrix.toarray() == pytest.approx(own.matrix.toarray())
+        for part in ("cost", "constant", "lower", "upper", "row_lower", "row_upper"):
+            assert getattr(shared, part) == pytest.approx(getattr(own, part))
+
+
+def test_like_stages_that_need_first_cuts_reach_their_optimum():
+    """Wealth has no limit, so no constant bounds its value. All of it goes to the better asset."""
+    returns, model = np.array([0.9, 1.3, 1.1, 0.7, 1.2, 1.05]), ms.Model(7)
+    for stage in model.stages:
+        held = stage.state("held", 2, lower=0, initial=[0, 1])
+        wealth = np.array([returns[stage.t - 1], 1.0]) @ held.incoming
+        stage.constrain(held.outgoing.sum() == wealth)
+        stage.maximize(held.outgoing.sum() if stage.t == 6 else 0)
+    assert ms.train(model, "sddp").bound == pytest.approx(np.maximum(returns, 1).prod())
