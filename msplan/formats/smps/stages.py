@@ -8,16 +8,22 @@ import numpy as np
 from scipy import sparse
 
 from msplan.arrays import Floats, Ints
-from msplan.errors import InputError
-from msplan.formats.building import COMPARISONS, constrain, labelled, products, scattered
+from msplan.errors import InputError, mistake
+from msplan.formats.building import constrain, products, scattered
 from msplan.formats.smps.places import Place, Places
-from msplan.model.expression import Expression
-from msplan.model.forms import Forms
-from msplan.model.functions import concatenate, maximum, minimum
+from msplan.model.expression import Expression, Relation, Sense
+from msplan.model.forms import Forms, added, stacked
+from msplan.model.functions import maximum, minimum
+from msplan.model.labels import Labels
+from msplan.model.operand import Operand
 from msplan.model.stage import Stage
 from msplan.validation import check_node_count
 
-_SENSES = {"E": ("==", "equal"), "L": ("<=", "at_most"), "G": (">=", "at_least")}
+_SENSES: dict[str, tuple[Sense, str]] = {
+    "E": ("==", "equal"),
+    "L": ("<=", "at_most"),
+    "G": (">=", "at_least"),
+}
 _BOUNDS = {"LO": (">=", "lower"), "UP": ("<=", "upper"), "FX": ("==", "fixed")}
 
 
@@ -132,22 +138,44 @@ class _PeriodRows:
         self._factors = np.array([at for at, _ in entries], int)
         self._columns = np.searchsorted(known, [place.column for _, place in entries])
         width = len(known) + len(places)
-        added = [(position[p.row], len(known) + at, -1) for at, p in own if p.kind == "rhs"]
-        added += [(position[p.row], width + k, 1) for k, (_, p) in enumerate(entries)]
-        at, terms, signs = np.array(added, int).reshape(-1, 3).T
-        shape = len(rows), width + len(entries)
+        extra = [(position[p.row], len(known) + at, -1) for at, p in own if p.kind == "rhs"]
+        extra += [(position[p.row], width + k, 1) for k, (_, p) in enumerate(entries)]
+        at, terms, signs = np.array(extra, int).reshape(-1, 3).T
         at = np.append(np.arange(len(rows)).repeat(block.lengths), at)
         terms = np.append(np.searchsorted(known, block.symbols), terms)
-        self._matrix = sparse.csr_array((np.append(block.coefficients, signs), (at, terms)), shape)
-        self._matrix.eliminate_zeros()
+        coefficients = np.append(block.coefficients, signs)
+        # Not a scipy matrix: on a long chain its constructor would take longer than all the rest.
+        kept = np.flatnonzero(coefficients)
+        kept = kept[np.argsort(at[kept], kind="stable")]
+        pointers = at[kept].searchsorted(np.arange(len(rows) + 1))
+        self._matrix = Forms(pointers, terms[kept], coefficients[kept])
+        if not self._matrix.is_finite:
+            raise mistake("A coefficient is infinite or NaN. Check the data.")
         self._first_random = len(known)
 
     def of(self, symbols: Expression) -> Expression:
         """The left sides less any random right sides, from the columns and then the randoms."""
         if len(self._factors):
             terms = symbols[self._first_random + self._factors] * symbols[self._columns]
-            symbols = concatenate([symbols, terms])
-        return self._matrix @ symbols
+            symbols = _joined([symbols, terms])
+        return _vector_like(symbols, symbols._operand.forms.mapped(self._matrix))
+
+
+def _joined(vectors: list[Expression]) -> Expression:
+    return _vector_like(vectors[0], stacked([one._operand.forms for one in vectors]))
+
+
+def _part(vector: Expression, positions: Ints) -> Expression:
+    return _vector_like(vector, vector._operand.forms.take(positions))
+
+
+def _vector_like(other: Expression, forms: Forms) -> Expression:
+    """An unlabelled one of the same stage, without the checks that a user's operation needs."""
+    return Expression(Operand(other._operand.stage, (forms.size,), forms=forms))
+
+
+def _one_or_each(values: np.ndarray) -> Any:
+    return values.item(0) if (values == values[0]).all() else values
 
 
 class PeriodWriter:
@@ -170,7 +198,7 @@ class PeriodWriter:
         self._left = _PeriodRows(Forms.of_matrix(stairs.matrix).take(rows), rows, places, known)
         self._is_ranged = ~np.isnan(stairs.ranges[rows])
         self._plain = [
-            (chosen, labelled(stairs.rhs[rows[chosen]], stairs.row_names[rows[chosen]]), *kind)
+            (chosen, *kind)
             for letter, kind in _SENSES.items()
             if len(chosen := np.flatnonzero(~self._is_ranged & (stairs.senses[rows] == letter)))
         ]
@@ -184,10 +212,14 @@ class PeriodWriter:
     def write(self, stage: Stage, randoms: list[Expression]) -> None:
         """`randoms` together have an element for each of the places."""
         columns = [self._declare(stage, group) for group in self._groups]
-        symbols = concatenate([*columns, *randoms])[self._order]
+        symbols = _part(_joined([*columns, *randoms]), self._order)
         left = self._left.of(symbols)
-        for chosen, right, sense, name in self._plain:
-            stage.constrain(COMPARISONS[sense](left[chosen], right), name)
+        for chosen, sense, name in self._plain:
+            stairs, rows = self._stairs, self._rows[chosen]
+            axes = (Labels(stairs.row_names[rows].tolist()),)
+            sides = left._operand.forms.take(chosen), Forms.of_numbers(-stairs.rhs[rows])
+            excess = Operand(left._operand.stage, rows.shape, axes, forms=added(sides))
+            stage.constrain(Relation(excess, sense), name)
         if self._is_ranged.any():
             self._add_ranged_rows(stage, symbols, left)
         self._add_random_bounds(stage, symbols)
@@ -196,7 +228,10 @@ class PeriodWriter:
     def _declare(self, stage: Stage, group: _Group) -> Expression:
         stairs, columns = self._stairs, group.columns
         labels = stairs.column_names[columns].tolist()
-        bounds = {side: getattr(stairs, side)[columns] for side in ("lower", "upper", "integer")}
+        bounds = {
+            side: _one_or_each(getattr(stairs, side)[columns])
+            for side in ("lower", "upper", "integer")
+        }
         if group.first == group.last:
             return stage.variable(group.name, labels, **bounds)
         state = stage.state(group.name, labels, **bounds)
