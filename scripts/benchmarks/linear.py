@@ -23,15 +23,19 @@ TRAINING = ["Engine", "Seconds", "us a solve", "Times faster", "Bound", "Fallbac
 
 
 def run(quick: bool) -> None:
-    ms.train(hydrothermal(4), iterations=50)  # So that no timing holds the compile.
     _train_and_simulate(*((6, 20, 200) if quick else (24, 100, 2000)))
     _long_run(*((6, 200) if quick else (120, 2000)))
     _cascades(*((20, 20) if quick else (100, 200)))
 
 
+def race_on_hydrothermal(months: int, iterations: int) -> tuple[PlainSddp, ms.Policy]:
+    ms.train(hydrothermal(4), iterations=50)  # So that no timing holds the compile.
+    return _race(f"{SYSTEM}, {months} months", hydrothermal(months), iterations, ["auto"])
+
+
 def _train_and_simulate(months: int, iterations: int, paths: int) -> None:
     title = f"{SYSTEM}, {months} months"
-    plain, policy = _race(title, hydrothermal(months), iterations, ["auto"])
+    plain, policy = race_on_hydrothermal(months, iterations)
     plain_seconds, plain_mean = timed(lambda: plain.simulate(paths))
     seconds, result = timed(lambda: ms.simulate(policy, paths=paths), plain_seconds / 3)
     print_table(

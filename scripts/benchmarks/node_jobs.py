@@ -1,6 +1,7 @@
 """Jobs on models of many small nodes, through the public API alone, so that any release can run
 them. Usage: node_jobs.py JOB SIZE... prints one JSON object. The data is made up."""
 
+import gc
 import itertools
 import json
 import sys
@@ -84,7 +85,7 @@ class _Reached(Exception):
 def train(name: str, within: str, *size: str) -> dict:
     """At default options, building included: until the first iteration, and until `within`."""
     build, optimum = MODELS[name]
-    best, found, start = optimum(*map(int, size)), {}, time.perf_counter()
+    best, found, start = optimum(*map(int, size)), {}, _start()
 
     def watch(row: dict) -> None:
         found.setdefault("first", time.perf_counter() - start)
@@ -107,11 +108,11 @@ def reuse(name: str, *size: str) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         run = Path(folder, "run")
         ms.train(model, iterations=2, out=run)
-        start = time.perf_counter()
+        start = _start()
         ms.train(model, iterations=1, out=run, resume=True)
-        middle = time.perf_counter()
+        found, start = {"resume": time.perf_counter() - start}, _start()
         ms.simulate(ms.load(run), 26)
-        return {"resume": middle - start, "simulate": time.perf_counter() - middle}
+        return found | {"simulate": time.perf_counter() - start}
 
 
 def tree(stages: str) -> dict:
@@ -131,21 +132,40 @@ def tree(stages: str) -> dict:
         scenarios += [
             f" S{t - 1} R{t} {-rng.uniform(0.8, 1.25):.4f}" for t in range(first, last + 1)
         ]
-    with tempfile.TemporaryDirectory() as folder:
-        for suffix, lines in (
-            ("cor", [*core, "RHS", " RHS R0 1"]),
-            ("tim", periods),
-            ("sto", scenarios),
-        ):
-            Path(folder, f"t.{suffix}").write_text("\n".join([*lines, "ENDATA\n"]))
-        start = time.perf_counter()
-        model = ms.read_model(Path(folder, "t.sto"))
-    found = {"read": time.perf_counter() - start}
+    model, seconds = _read_smps([*core, "RHS", " RHS R0 1"], periods, scenarios)
+    found = {"read": seconds}
     for method in ("extensive", "auto"):
-        start = time.perf_counter()
+        start = _start()
         found["bound"] = ms.train(model, method).bound
         found[method] = time.perf_counter() - start
-    return found
+    return found | {"all three": found["read"] + found["extensive"] + found["auto"]}
+
+
+def chain(length: str) -> dict:
+    """A stock, production and a random demand in each period of an SMPS file."""
+    every = range(int(length))
+    core = ["NAME T", "ROWS", " N OBJ", *(f" E R{t}" for t in every), "COLUMNS"]
+    for t in every:
+        core += [f" M{t} R{t} 1 OBJ {1 + t % 24 / 10}", f" S{t} R{t} -1 OBJ 0.1"]
+        if t + 1 in every:
+            core.append(f" S{t} R{t + 1} 1")
+    periods = ["TIME T", "PERIODS", *(f" M{t} R{t} P{t}" for t in every)]
+    demands = [f" RHS R{t} {demand} P{t} 0.5" for t in every[1:] for demand in (1, 2)]
+    return {"read": _read_smps(core, periods, ["STOCH T", "INDEP DISCRETE", *demands])[1]}
+
+
+def _read_smps(*files: list[str]) -> tuple[ms.Model, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        for suffix, lines in zip(("cor", "tim", "sto"), files, strict=True):
+            Path(folder, f"t.{suffix}").write_text("\n".join([*lines, "ENDATA\n"]))
+        start = _start()
+        return ms.read_model(Path(folder, "t.sto")), time.perf_counter() - start
+
+
+def _start() -> float:
+    """The time, once the garbage of earlier work is gone."""
+    gc.collect()
+    return time.perf_counter()
 
 
 def _peak_megabytes() -> float:
@@ -158,5 +178,8 @@ def _peak_megabytes() -> float:
 
 
 if __name__ == "__main__":
-    ms.simulate(ms.train(battery(30, 3), iterations=30), 3)  # Imports and compiles are not timed.
-    print(json.dumps({"train": train, "reuse": reuse, "tree": tree}[sys.argv[1]](*sys.argv[2:])))
+    # Imports and compiles are not timed.
+    ms.simulate(ms.train(battery(30, 3), iterations=30), 3)
+    tree("2")
+    jobs = {"train": train, "reuse": reuse, "tree": tree, "chain": chain}
+    print(json.dumps(jobs[sys.argv[1]](*sys.argv[2:])))

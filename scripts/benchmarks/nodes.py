@@ -3,16 +3,19 @@
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 from pathlib import Path
 
+from benchmarks.linear import race_on_hydrothermal
 from benchmarks.measure import print_table
 
 ROOT, RELEASE = Path(__file__).parents[2], "7a74983"
 LONGEST = 960  # Hours. Not far beyond, that release cannot train.
+REPEATS = 3  # Of the jobs that now take too little time for one run to be telling.
 
 
 def run(quick: bool) -> None:
@@ -24,6 +27,7 @@ def run(quick: bool) -> None:
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(folder, filter="data")
         _compare(quick, folder if Path(folder, "msplan").exists() else None)
+    race_on_hydrothermal(*((6, 20) if quick else (24, 100)))
 
 
 def _compare(quick: bool, release: str | None) -> None:
@@ -53,8 +57,10 @@ def _compare(quick: bool, release: str | None) -> None:
         ("Battery", ("reuse", "battery", week, 10)),
         (f"{min(year, LONGEST)} hours", ("reuse", "hourly", min(year, LONGEST))),
         (f"SMPS tree of {2**depth - 1} nodes", ("tree", depth)),
+        (f"SMPS chain of {min(year, LONGEST)} periods", ("chain", min(year, LONGEST))),
     ):
-        before, now = old(*job), _job(ROOT, *job)
+        before, runs = old(*job), [_job(ROOT, *job) for _ in range(1 if quick else REPEATS)]
+        now = {key: statistics.median(one[key] for one in runs) for key in runs[0]}
         rows += [row(f"{title}: {key}", before.get(key), now[key]) for key in now if key != "bound"]
     print_table("Seconds on one core", ["Job", f"Commit {RELEASE}", "Now", "Times faster"], rows)
 
