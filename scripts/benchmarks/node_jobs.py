@@ -180,6 +180,7 @@ def _peak_megabytes() -> float:
 if __name__ == "__main__":
     # Imports and compiles are not timed.
     ms.simulate(ms.train(battery(30, 3), iterations=30), 3)
-    tree("2")
+    if sys.argv[1] in ("tree", "chain"):
+        tree("2")
     jobs = {"train": train, "reuse": reuse, "tree": tree, "chain": chain}
     print(json.dumps(jobs[sys.argv[1]](*sys.argv[2:])))
