@@ -10,9 +10,11 @@ from msplan.core.subproblem import Subproblem
 from msplan.lowering.templates import as_one_stage, template_of
 from msplan.solvers.interface import Status
 
+_MOST_ENTRIES = 1000  # Beyond that, changing a solver's matrix may take longer than building one.
+
 
 class NearestStates:
-    """For those nodes that share a template and have no feasibility cuts."""
+    """For those small nodes that share a template and have no feasibility cuts."""
 
     def __init__(self, subproblems: Mapping[int, Subproblem]) -> None:
         self._subproblems = subproblems
@@ -23,7 +25,8 @@ class NearestStates:
                 alike[template_of(one.stage)].append(node)
         for nodes in alike.values():
             stages = [subproblems[node].stage for node in nodes]
-            if len(nodes) > 1 and (stage := as_one_stage(stages)) is not None:
+            is_worthwhile = len(nodes) > 1 and stages[0].program.matrix.nnz <= _MOST_ENTRIES
+            if is_worthwhile and (stage := as_one_stage(stages)) is not None:
                 joint = Subproblem(stage, subproblems[nodes[0]].outgoing, None, 1.0)
                 self._places |= {node: (joint, outcome) for outcome, node in enumerate(nodes)}
 

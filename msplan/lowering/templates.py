@@ -51,8 +51,8 @@ def template_of(stage: LoweredStage) -> Hashable:
 
 
 def as_one_stage(stages: list[LoweredStage]) -> LoweredStage | None:
-    """Stages of one template as one, whose outcome `k` is the first outcome of `stages[k]`. It is
-    None if a bound is infinite in only some of them."""
+    """Stages of one template as one, whose outcome `k` is the first outcome of `stages[k]`. Any
+    squares stay those of the first. It is None if a bound is infinite in only some of them."""
     numbers = ProgramNumbers.of([stage.program for stage in stages])
     parts: dict[Any, Floats] = numbers._asdict()
     parts["matrix"], parts["constant"] = parts.pop("entries"), numbers.constant[:, None]
