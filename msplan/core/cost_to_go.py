@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Floats, Ints, changed
 from msplan.lowering.program import Program
 from msplan.solvers.interface import CutPool
 
@@ -42,22 +42,18 @@ class CostToGo:
         self.cuts.append(coefficients, intercept)
 
     def extend(self, coefficients: Floats, intercepts: Floats) -> None:
-        without_theta = ~coefficients[:, self.lifted :].any(axis=1)
-        self.feasibility += (self.cuts.count + np.flatnonzero(without_theta)).tolist()
+        if np.count_nonzero(coefficients[:, self.lifted]) < len(intercepts):
+            without_theta = ~coefficients[:, self.lifted :].any(axis=1)
+            self.feasibility += (self.cuts.count + np.flatnonzero(without_theta)).tolist()
         self.cuts.extend(coefficients, intercepts)
 
     def copy(self) -> "CostToGo":
-        twin = CostToGo(self.factor, self.lower_bound, self.parts, self.bits)
-        if self.cuts.count:
-            twin.cuts.extend(self.cuts.coefficients, self.cuts.intercepts)
-            twin.feasibility = self.feasibility.copy()
-        return twin
+        cuts = self.cuts.holding(self.cuts.coefficients, self.cuts.intercepts)
+        return changed(self, cuts=cuts, feasibility=self.feasibility.copy())
 
     def in_units(self, states: Floats, cost: float) -> "CostToGo":
         """The same function, where 1 stands for these amounts of each state and of cost."""
-        twin = CostToGo(
-            self.factor * (states / cost**0.5), self.lower_bound / cost, self.parts, self.bits
-        )
+        factor = self.factor * (states / cost**0.5) if len(self.factor) else self.factor
         rows, intercepts = self.cuts.coefficients.copy(), self.cuts.intercepts / cost
         rows[:, : self.states] *= states
         rows[:, : self.lifted] /= cost
@@ -65,9 +61,13 @@ class CostToGo:
             sizes = row_sizes(rows[self.feasibility])
             rows[self.feasibility] /= sizes[:, None]
             intercepts[self.feasibility] /= sizes
-        twin.cuts.extend(rows, intercepts)
-        twin.feasibility = self.feasibility.copy()
-        return twin
+        return changed(
+            self,
+            factor=factor,
+            lower_bound=self.lower_bound / cost,
+            cuts=self.cuts.holding(rows, intercepts),
+            feasibility=self.feasibility.copy(),
+        )
 
     def lift(self, state: Floats) -> Floats:
         """The state followed by its bits."""

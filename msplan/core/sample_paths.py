@@ -67,16 +67,22 @@ def sampled_paths(
     fresh: bool,
     stream: Stream = Stream.SIMULATION,
     count: int = BLOCK,
+    wanted: int | None = None,
 ) -> Paths:
-    """One block of paths. With `fresh`, sampled randoms are drawn anew where that is possible."""
-    graph = definition.graph
+    """One block of paths. With `fresh`, sampled randoms are drawn anew where that is possible.
+
+    Those beyond the first `wanted` are left out, unless that would change the draws.
+    """
+    graph, drawn = definition.graph, count
+    if not (graph.is_cyclic or (fresh and any(one.can_draw_fresh for one in definition.stages))):
+        count = min(count, wanted or count)
     nodes: list[Ints] = []
     listed: list[Ints] = []
     values = {}
     arriving = [(graph.root, np.arange(count))]
     while arriving and len(nodes) != depths:
         rng = generator(seed, stream, block, len(nodes))
-        for_node, for_outcome = rng.random((2, count))
+        for_node, for_outcome = rng.random((2, drawn))
         here, which = np.full(count, ENDED), np.full(count, UNLISTED)
         for arcs, at in arriving:
             children, probabilities = np.array(arcs).T
@@ -105,9 +111,13 @@ def branches(definition: ModelDefinition, arcs: Arcs) -> tuple[Ints, Ints, Float
     each = [definition.stages[child].probabilities for child, _ in arcs]
     if len(arcs) == 1:
         return np.full(len(each[0]), arcs[0][0]), np.arange(len(each[0])), arcs[0][1] * each[0]
-    (children, chances), counts = zip(*arcs, strict=True), np.array(list(map(len, each)))
-    outcomes = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(children, counts), outcomes, np.repeat(chances, counts) * np.concatenate(each)
+    children, chances = map(np.array, zip(*arcs, strict=True))
+    joined = np.concatenate(each)
+    if len(joined) == len(arcs):  # As in a lattice of known values.
+        return children, np.zeros(len(arcs), np.int64), chances * joined
+    counts = np.array(list(map(len, each)))
+    outcomes = np.arange(len(joined)) - (counts.cumsum() - counts).repeat(counts)
+    return children.repeat(counts), outcomes, chances.repeat(counts) * joined
 
 
 def every_path(definition: ModelDefinition) -> Paths:

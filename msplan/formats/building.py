@@ -66,11 +66,8 @@ def write_like(stage: Stage, written: Stage) -> None:
     stage._draft = draft
 
 
-def labelled(values: Any, names: Any) -> pd.Series:
-    return pd.Series(values, pd.Index(names, dtype=object))
-
-
 def constrain(stage: Stage, rows: Expression, names: Any, sense: str, name: str) -> None:
     """Compare `rows` with zero, under labels that reach the duals and the messages."""
     if len(names):
-        stage.constrain(COMPARISONS[sense](rows, labelled(0.0, names)), name)
+        zeros = pd.Series(0.0, pd.Index(names, dtype=object))
+        stage.constrain(COMPARISONS[sense](rows, zeros), name)

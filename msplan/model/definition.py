@@ -176,6 +176,10 @@ class StageDefinition:
 
     @cached_property
     def _joint(self) -> tuple[Floats, Floats]:
+        if not self.randoms:
+            return np.empty((1, 0)), np.ones(1)
+        if len(self.randoms) == 1 and (only := self.randoms[0]).probabilities.all():
+            return np.ascontiguousarray(only.values, float), only.probabilities
         groups = self._independent_groups()
         counts = [len(group[0].values) for group in groups]
         every = np.arange(math.prod(counts))

@@ -61,12 +61,12 @@ def scaling_warning(model: LoweredModel) -> str | None:
     if model is model.original:
         return None
     stages = [model.definition.stages[node] for node in model.definition.reachable]
-    costs = [_typical_costs(stage) for stage in stages]
-    every = np.concatenate(costs)
+    every = _typical_costs(stages)
     if not every.any() or every.max() < _WIDEST * np.quantile(
         every[every > 0], 0.5, method="lower"
     ):
         return None
+    costs = [_typical_costs([stage]) for stage in stages]
     number = int(np.argmax([own.max(initial=0) for own in costs]))
     stage = model.original.definition.stages[model.definition.reachable[number]]
     entry = costs[number].argmax()
@@ -79,11 +79,11 @@ def scaling_warning(model: LoweredModel) -> str | None:
     )
 
 
-def _typical_costs(stage: StageDefinition) -> Floats:
-    """Of each variable in the cost, at its typical value. Integers are never scaled."""
-    symbols = stage.cost.indices
-    values = np.where(stage.integer[symbols], 1.0, TYPICAL_VALUE)
-    return np.abs(stage.cost.data) * values * (stage.tape.ops[symbols] == Op.VARIABLE)
+def _typical_costs(stages: list[StageDefinition]) -> Floats:
+    """Of each variable in the costs, at its typical value. Integers are never scaled."""
+    parts = [(s.cost.data, s.integer[s.cost.indices], s.tape.ops[s.cost.indices]) for s in stages]
+    costs, is_whole, ops = map(np.concatenate, zip(*parts, strict=True))
+    return np.abs(costs) * np.where(is_whole, 1.0, TYPICAL_VALUE) * (ops == Op.VARIABLE)
 
 
 def structure_warnings(model: LoweredModel) -> list[str]:

@@ -184,8 +184,10 @@ def planned_paths(subject: Subject, plan: Plan, size: int) -> tuple[int, Any, It
     def sampled() -> Iterator[Paths]:
         horizon = _horizon(definition, plan)
         for first in range(0, plan.paths, BLOCK):
-            block = sampled_paths(definition, plan.seed, first // BLOCK, horizon, fresh=plan.fresh)
             wanted = min(BLOCK, plan.paths - first)
+            block = sampled_paths(
+                definition, plan.seed, first // BLOCK, horizon, fresh=plan.fresh, wanted=wanted
+            )
             yield from (block.part(at, min(at + size, wanted)) for at in range(0, wanted, size))
 
     return plan.paths, None, sampled()

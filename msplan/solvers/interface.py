@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import sparse
 
 from msplan.arrays import Floats, Ints
 from msplan.lowering.program import Program
+
+_LEAST_ROOM = 16
 
 
 class Status(IntEnum):
@@ -27,8 +30,7 @@ class CutPool:
     def __init__(self, columns: Ints) -> None:
         self.columns = columns
         self.counter = np.zeros(1, np.int64)  # The count, where compiled code can raise it.
-        self._coefficients = np.empty((16, len(columns)))
-        self._intercepts = np.empty(16)
+        self._coefficients, self._intercepts = _no_rows(len(columns))
 
     @property
     def count(self) -> int:
@@ -51,6 +53,14 @@ class CutPool:
     def room(self) -> int:
         """The count up to which the rows stay where they are in memory."""
         return len(self._intercepts)
+
+    def holding(self, coefficients: Floats, intercepts: Floats) -> "CutPool":
+        """A pool of these rows, over the same columns. It is full, so it never writes to them."""
+        pool = CutPool(self.columns)
+        if len(intercepts):
+            pool._coefficients, pool._intercepts = coefficients, intercepts
+            pool.counter[0] = len(intercepts)
+        return pool
 
     def append(self, coefficients: Floats, intercept: float) -> None:
         count = self.count
@@ -75,9 +85,22 @@ class CutPool:
         return program.with_rows(rows, self.intercepts, np.full(self.count, np.inf))
 
     def reserve(self, count: int) -> None:
-        while count > len(self._intercepts):
-            self._coefficients = np.concatenate([self._coefficients, self._coefficients])
-            self._intercepts = np.concatenate([self._intercepts, self._intercepts])
+        if count <= len(self._intercepts):
+            return
+        room, held, old = (
+            max(_LEAST_ROOM, 1 << (int(count) - 1).bit_length()),
+            self.count,
+            self.storage,
+        )
+        self._coefficients, self._intercepts = np.empty((room, len(self.columns))), np.empty(room)
+        if held:
+            self._coefficients[:held], self._intercepts[:held] = old[0][:held], old[1][:held]
+
+
+@cache
+def _no_rows(width: int) -> tuple[Floats, Floats]:
+    """Shared, since a model may have thousands of empty pools."""
+    return np.empty((0, width)), np.empty(0)
 
 
 @dataclass(slots=True)

@@ -143,3 +143,13 @@ assert solve_once(Program.of([1], [[1]], row_lower=2)).objective[0] == 2
 assert not {"numba", "llvmlite"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_pools_that_share_rows_grow_apart():
+    first = CutPool(np.arange(2))
+    first.append(np.array([1.0, 2.0]), 3.0)
+    second = first.holding(first.coefficients, first.intercepts)
+    second.append(np.array([4.0, 5.0]), 6.0)
+    first.append(np.array([7.0, 8.0]), 9.0)
+    assert first.coefficients.tolist() == [[1, 2], [7, 8]] and first.intercepts.tolist() == [3, 9]
+    assert second.coefficients.tolist() == [[1, 2], [4, 5]] and second.intercepts.tolist() == [3, 6]
