@@ -12,6 +12,7 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
+from msplan.core.nearest_states import NearestStates
 from msplan.core.node_groups import NodeGroup, children_first
 from msplan.core.saddle import SaddleCostToGo
 from msplan.errors import UnboundedError
@@ -100,13 +101,18 @@ class _FeasibleStates:
         groups = worker.setup.groups
         self._incoming: dict[int, Floats] = {}
         self._outgoing = {ROOT: worker.setup.model.initial}
-        waiting = [ROOT]
-        for parent in waiting:
-            for child, picks in groups[parent].picks.items():
-                if child in groups and child not in self._incoming:
-                    self._incoming[child] = self._outgoing[parent][picks]
-                    self._outgoing[child] = self._reachable(worker, child)
-                    waiting.append(child)
+        alike, parents = NearestStates(worker.subproblems), [ROOT]
+        while parents:
+            layer: dict[int, Floats] = {}
+            for parent in parents:
+                for child, picks in groups[parent].picks.items():
+                    if child in groups and child not in self._incoming:
+                        self._incoming[child] = layer[child] = self._outgoing[parent][picks]
+            found, parents = alike.outgoing(layer), list(layer)
+            for child in layer:
+                self._outgoing[child] = (
+                    found[child] if child in found else self._reachable(worker, child)
+                )
 
     def _reachable(self, worker: SddpWorker, node: int) -> Floats:
         subproblem, incoming = worker.subproblems[node], self._incoming[node]

@@ -1,5 +1,7 @@
 """A constant below each cost-to-go, so that users need not guess one."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from msplan.core.node_groups import NodeGroup, children_first
@@ -8,6 +10,7 @@ from msplan.errors import InputError
 from msplan.lowering.exogenous.price_stages import PriceProcess
 from msplan.lowering.intervals import Range, range_of, ranges
 from msplan.lowering.model import LoweredModel
+from msplan.lowering.templates import template_of
 from msplan.lowering.variants import relaxed, with_free_state
 from msplan.lowering.whole_tape import WholeTape
 from msplan.model.tape import Op
@@ -27,10 +30,16 @@ def lower_bounds(
     definition, ordered = model.definition, children_first(groups)
     children = {child for group in ordered for child in group.children}
     own = _least_by_intervals(model)
+    unbounded: set[Hashable] = set()
     for child in watched(
         [c for c in sorted(children) if own[c] == -np.inf], "Bounding stage costs"
     ):
-        own[child] = _least_by_solving(model, child)
+        # Where one node of a template has no limit, the others are unlikely to repay a solve.
+        template = template_of(model.stages[child])
+        if model.graph.is_cyclic or template not in unbounded:
+            own[child] = _least_by_solving(model, child)
+        if own[child] == -np.inf:
+            unbounded.add(template)
     own = {child: own[child] for child in children}
     start = 0.0
     if model.graph.is_cyclic:
