@@ -18,7 +18,7 @@ class PlainStage:
         stage = model.stages[t]
         program, self.passed = stage.program, model.outgoing_columns(t)
         assert set(program.varying.positions) <= {"row_lower", "row_upper", "lower", "upper"}
-        self.theta, self.discount = program.columns, model.definition.discount
+        self.theta, self.discount = program.columns, model.definition.discounts[t]
         self.incoming = np.arange(program.incoming, dtype=np.int32)
         self.rows = np.union1d(*map(program.varying.at, ("row_lower", "row_upper")))
         self.columns = np.union1d(*map(program.varying.at, ("lower", "upper"))).astype(np.int32)
