@@ -34,6 +34,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | {f"warm_start_{push}": 1e-6 for push in _PUSHES},
     "cold": {},
     "patient": {"max_iter": 3000},
+    "far": {"diverging_iterates_tol": 1e30},
     "relaxed": {"bound_relax_factor": 1e-9},
     "adaptive": {"mu_strategy": "adaptive", "nlp_scaling_method": "none"},
 }

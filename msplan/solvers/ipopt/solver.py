@@ -10,8 +10,10 @@ from msplan.lowering.program import Program
 from msplan.lowering.starts import given_start, inside, within_domains
 from msplan.solvers.interface import Batch, CutPool, Solutions, Status
 from msplan.solvers.ipopt.bound_rows import BoundRows
+from msplan.solvers.ipopt.multipliers import BindingSet
 from msplan.solvers.ipopt.runs import Instance, Iterate, Runner
 from msplan.solvers.ipopt.verification import Verification, verify
+from msplan.solvers.unbounded_ray import is_unbounded_ray
 from msplan.solvers.verification import column_bounds, realised
 from msplan.solvers.working_set import WorkingSet
 
@@ -124,9 +126,44 @@ class Ipopt:
             if end == Status.INFEASIBLE or not held.take_broken(iterate.point):
                 break
         verification = verify(self._derivatives, self.lazy, instance, iterate)
+        if end == Status.UNBOUNDED and verification.is_feasible:
+            end, verification = self._after_divergence(instance, start, verification)
         if verification.is_optimal:
-            held.drop_idle(iterate.lazy_duals)
+            verification = self._with_sound_slopes(instance, verification)
+            held.drop_idle(verification.iterate.lazy_duals)
         return end, verification
+
+    def _after_divergence(
+        self, instance: Instance, start: Iterate, far: Verification
+    ) -> tuple[Status, Verification]:
+        """Ipopt gives up on any large point. That is unbounded only if the cost goes on falling:
+        along a ray or, where the rows are curved, in a run that may go much farther."""
+
+        def cost(point: Floats) -> float:
+            there = verify(
+                self._derivatives, self.lazy, instance, replace(far.iterate, point=point)
+            )
+            return there.objective if there.is_feasible else np.inf
+
+        point = far.iterate.point
+        if is_unbounded_ray(cost, point, point - start.point, instance.lower, instance.upper):
+            return Status.UNBOUNDED, far
+        end, iterate = self._runner.run("far", instance, self._working_set.rows, far.iterate)
+        farther = verify(self._derivatives, self.lazy, instance, iterate)
+        has_fallen = farther.objective < far.objective - (1 + abs(far.objective)) / 2
+        return end if end == Status.UNBOUNDED and has_fallen else Status.FAILED, farther
+
+    def _with_sound_slopes(self, instance: Instance, found: Verification) -> Verification:
+        if not (states := self.program.incoming):
+            return found
+        binding = BindingSet(instance, found, states)
+        if not (found.is_steep or binding.is_degenerate):
+            return found
+        if iterate := binding.least_steep(self.lazy):
+            mended = verify(self._derivatives, self.lazy, instance, iterate)
+            if mended.is_optimal:
+                return mended
+        return replace(found, is_steep=True)
 
     def _start(self, instance: Instance, spread: float) -> Iterate:
         program, lower, upper = self.program, instance.lower, instance.upper

@@ -6,6 +6,7 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.lowering.derivatives import Derivatives
+from msplan.lowering.tangent import Tangent
 from msplan.solvers.interface import CutPool
 from msplan.solvers.ipopt.runs import Instance, Iterate
 from msplan.solvers.verification import within_reach
@@ -27,12 +28,13 @@ class Verification:
     objective: float
     bound: float
     reduced: Floats
+    tangent: Tangent
 
 
 @np.errstate(all="ignore")
 def verify(derivatives: Derivatives, lazy: CutPool, case: Instance, found: Iterate) -> Verification:
     point = found.point
-    cost, gradient, rows, jacobian = derivatives.tangent(point, case.outcome)
+    cost, gradient, rows, jacobian = tangent = derivatives.tangent(point, case.outcome)
     sizes = abs(jacobian)
     excess = np.maximum(case.row_lower - rows, rows - case.row_upper)
     feasible = (excess <= FEASIBILITY * (1 + np.abs(rows) + sizes @ np.abs(point))).all()
@@ -71,5 +73,5 @@ def verify(derivatives: Derivatives, lazy: CutPool, case: Instance, found: Itera
     optimal = feasible and np.isfinite(cost + reduced.sum()) and abs(gap) <= allowed
     steep = np.abs(reduced[~free]).max(initial=0.0) > STEEP * max(steepest, pushed.max(initial=0))
     iterate = replace(found, duals=duals, lazy_duals=lazy_duals)
-    bound = float(cost - gap)
-    return Verification(iterate, bool(feasible), bool(optimal), bool(steep), cost, bound, reduced)
+    verdicts = bool(feasible), bool(optimal), bool(steep)
+    return Verification(iterate, *verdicts, cost, float(cost - gap), reduced, tangent)
