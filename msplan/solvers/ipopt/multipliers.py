@@ -16,13 +16,12 @@ from msplan.solvers.highs.lp import Highs
 from msplan.solvers.interface import Batch, CutPool, Status
 from msplan.solvers.ipopt.runs import Instance, Iterate
 from msplan.solvers.ipopt.verification import Verification
-from msplan.tolerances import FEASIBILITY
+from msplan.tolerances import NEGLIGIBLE
 
-RESIDUAL = FEASIBILITY / 100  # Of the steepest cost: well within what verification allows.
 
 
 class BindingSet:
-    """The rows and bounds that bind at a verified point, as the limits on their multipliers."""
+    """The rows and bounds that bind at a verified point: those whose multipliers have no limit."""
 
     def __init__(self, case: Instance, found: Verification, states: int) -> None:
         self._found, self._states = found, states
@@ -36,11 +35,11 @@ class BindingSet:
         """Whether a binding row reads the state, and some have too few variables to move."""
         from scipy.sparse.csgraph import structural_rank
 
-        binding = self._found.tangent.jacobian[np.flatnonzero(np.less(*self._rows))]
+        binding = self._found.tangent.jacobian[np.flatnonzero(np.isinf(self._rows).any(axis=0))]
         binding.eliminate_zeros()
         if not (binding.indices < self._states).any():
             return False
-        movable = binding[:, np.flatnonzero(np.equal(*self._columns))]
+        movable = binding[:, np.flatnonzero(np.isfinite(self._columns).all(axis=0))]
         return not movable.nnz or structural_rank(sparse.csr_matrix(movable)) < binding.shape[0]
 
     def least_steep(self, lazy: CutPool) -> Iterate | None:
@@ -57,10 +56,10 @@ class BindingSet:
         program = Program.of(
             np.append(np.zeros(len(rows)), np.ones(2 * states)),
             sparse.hstack([jacobian.T, parts, -parts], "csr"),
-            row_lower=gradient / unit - most - RESIDUAL,
-            row_upper=gradient / unit - least + RESIDUAL,
-            lower=np.append(self._rows[0], np.zeros(2 * states)),
-            upper=np.append(self._rows[1], np.full(2 * states, np.inf)),
+            row_lower=(gradient - most) / unit - NEGLIGIBLE,
+            row_upper=(gradient - least) / unit + NEGLIGIBLE,
+            lower=np.append(self._rows[0] / unit, np.zeros(2 * states)),
+            upper=np.append(self._rows[1] / unit, np.full(2 * states, np.inf)),
         )
         batch = Batch(np.empty((1, 0)), np.empty((1, 0)), np.zeros(1, np.int64), True)
         solution = Highs(program, CutPool(np.empty(0, np.int64))).solve(batch)
@@ -73,8 +72,11 @@ class BindingSet:
 def _limits(
     values: Floats, lower: Floats, upper: Floats, sizes: Floats, duals: Floats
 ) -> tuple[Floats, Floats]:
-    """An interior method stops a little short of a side, by less than its multiplier."""
-    near = FEASIBILITY * (1 + sizes)
-    at_upper = (upper - values <= np.clip(-duals, near, 100 * near)) | (lower == upper)
-    at_lower = (values - lower <= np.clip(duals, near, 100 * near)) | (lower == upper)
-    return np.where(at_upper, -np.inf, 0.0), np.where(at_lower, np.inf, 0.0)
+    """A side that binds may have any multiplier, and another what the barrier has left it."""
+    near = NEGLIGIBLE * (1 + sizes)
+    least, most = (
+        np.where(slack <= near, np.inf, np.clip(own, 0.0, near / np.maximum(slack, near)))
+        for slack, own in ((upper - values, -duals), (values - lower, duals))
+    )
+    is_fixed = lower == upper
+    return np.where(is_fixed, -np.inf, -least), np.where(is_fixed, np.inf, most)

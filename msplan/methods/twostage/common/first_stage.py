@@ -140,8 +140,11 @@ class FirstStage:
         return float(np.append(self.excess(self.values(point)[1]), outside).max(initial=0.0))
 
     def is_feasible(self, point: Floats) -> bool:
-        size = 1 + np.abs(self.values(point)[1]).max(initial=0.0) + np.abs(point).sum()
-        return bool(self.violation(point) <= FEASIBILITY * size)
+        """Each row and bound is judged by the size of its own terms."""
+        _, _, rows, jacobian = self.tangent(point)
+        terms = np.nan_to_num(abs(jacobian) @ np.abs(point), posinf=0.0) + np.abs(rows)
+        misses = np.append(self.excess(rows), np.maximum(self.lower - point, point - self.upper))
+        return bool((misses <= FEASIBILITY * (1 + np.append(terms, np.abs(point)))).all())
 
     def projected(self, point: Floats, solver: str) -> Floats:
         """The nearest feasible point, or `point` itself if none is found."""
@@ -153,6 +156,16 @@ class FirstStage:
     def error(self, status: Status) -> Error:
         """The report of a first stage that has no optimum."""
         return Failure(self.stage, status, self.stage.definition.outcomes[0], self._initial).error()
+
+    def master_error(self, status: Status, point: Floats, solver: str) -> Error:
+        """A model of the recourse may fall without limit where the recourse does not. So the first
+        stage is unbounded only if it still is with the state held at `point`."""
+        if status == Status.UNBOUNDED:
+            lower, upper = self.lower.copy(), self.upper.copy()
+            lower[self.outgoing] = upper[self.outgoing] = point[self.outgoing]
+            held = solve_once(replace(self.local_program, lower=lower, upper=upper), solver)
+            status = status if held.status[0] == status else Status.FAILED
+        return self.error(status)
 
     def stationarity(self, point: Floats, recourse_gradient: Floats) -> float | None:
         """The largest entry of a unit gradient step, projected on the linearised constraints.

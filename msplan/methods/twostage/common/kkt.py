@@ -7,7 +7,7 @@ from msplan.arrays import Floats
 from msplan.core.method import ANOTHER_START, Job, Result
 from msplan.errors import InputError, ModelError, mistake
 from msplan.methods.twostage.common.saddles import escape_saddle
-from msplan.methods.twostage.common.search import Search, StallCounter
+from msplan.methods.twostage.common.search import LocalSearch, StallCounter
 from msplan.methods.twostage.common.unbounded import MOST_NAMED
 from msplan.model.definition import StageDefinition
 from msplan.random_streams import Stream, generator
@@ -18,7 +18,7 @@ MOST_ESCAPES = 3
 Point = TypeVar("Point", bound=Any)  # A method's own, with `scale`, `moved` and `is_defined`.
 
 
-class KktSearch(Search):
+class KktSearch(LocalSearch):
     """A search that ends at a KKT point, with the status `solved`, or at a stationary violation."""
 
     def __init__(self, job: Job, options: Any) -> None:

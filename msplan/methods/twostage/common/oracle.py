@@ -1,7 +1,7 @@
 """The recourse oracle: for a first-stage point and some outcomes, each value and subgradient."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from msplan.arrays import Floats, Ints
 from msplan.core.failures import Failure
 from msplan.core.sample_paths import by_node
 from msplan.errors import Error, mistake
+from msplan.lowering.analysis import symbol_ranges
+from msplan.lowering.intervals import range_of
 from msplan.lowering.model import LoweredModel
 from msplan.lowering.stage import describe_values
 from msplan.methods.twostage.common.recourse_solver import RecourseSolver, SecondStage, Solved
@@ -47,6 +49,7 @@ class Oracle:
         first = model.graph.root[0][0]
         self.solves = 0
         self._model = model
+        self._discount = model.definition.discounts[first]
         self._link = model.links[first]
         self._chances = {node: chance for node, chance in model.children(first) if chance > 0}
         self._stages = {node: SecondStage.of(model, node) for node in self._chances}
@@ -62,6 +65,15 @@ class Oracle:
         workload = workload or EXPECTED_PASSES * len(self.every)
         build = partial(_Shard, self._stages, solver, workload)
         self._actors = executor.spawn(build, self._shards)
+
+    @cached_property
+    def least_cost(self) -> float:
+        """A lower bound on the mean over `every`, from the variables' bounds alone."""
+        least = 0.0
+        for node, stage in self._definitions.items():
+            ranges = symbol_ranges(stage, self._model.incoming_ranges[node])
+            least += self._chances[node] * float(range_of(stage.cost, ranges).low[0])
+        return self._discount * least
 
     def draw(self, rng: np.random.Generator, count: int, *, fresh: bool = True) -> Sample:
         """`count` independent draws: new ones where a node can make them and `fresh` is asked for,
@@ -106,8 +118,7 @@ class Oracle:
         self.solves += count
         if (status != Status.OPTIMAL).any():
             return self._rejection(outgoing, sample, status)
-        discount = self._model.definition.discounts[self._model.graph.root[0][0]]
-        return Recourse(sample, discount * values, discount * gradients)
+        return Recourse(sample, self._discount * values, self._discount * gradients)
 
     def report(self, failure: Failure) -> Error:
         stage = failure.stage.definition

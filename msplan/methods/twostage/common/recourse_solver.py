@@ -18,6 +18,7 @@ from msplan.solvers.interface import Solutions, Status
 from msplan.solvers.stage_solver import StageSolver
 from msplan.solvers.verification import entry_places, realised
 
+INFINITE = 1e19  # What solvers take a number this large for.
 CHUNK_NUMBERS = 1_000_000  # Held at once, so that memory does not grow with the sample.
 
 
@@ -88,6 +89,9 @@ class RecourseSolver:
     def _chunk(self, state: Floats, outcomes: Ints | Floats) -> Solved:
         deadline.check()
         stage, count = self._stage, len(outcomes)
+        if stage.program is not None and np.abs(state).max(initial=0.0) >= INFINITE:
+            failed = np.full(count, Status.FAILED.value)
+            return Solved(failed, np.zeros(count), np.zeros((count, len(state))))
         if outcomes.ndim == 1 and len(self._table):
             solutions = self._solutions(state, self._table, outcomes.astype(np.int64))
             return Solved(solutions.status, solutions.objective, solutions.slope)

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from msplan import deadline
+from msplan.arrays import Floats
 from msplan.core.method import Job, Result
 from msplan.deadline import Stopped
+from msplan.methods.twostage.common.best_point import BestPoint, PlanCost
 from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.memory import Memory, Resumable
 from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.starting import starting_point
+from msplan.methods.twostage.common.unbounded import DivergenceTest
 
 Row = dict[str, float | None]
+SOLVED = ("local", "optimal")
 CUT_SHORT = ("time_limit", "interrupted")
 PROJECTION_SECONDS = 0.4  # With the grace of a second, a stopped run still ends within two.
 
@@ -42,6 +46,7 @@ class Search(Resumable, ABC):
     """
 
     most_iterations: float = 5000  # Unless the user says how many: no run goes on for ever.
+    divergence: DivergenceTest | None = None
 
     def __init__(self, job: Job, options: Any) -> None:
         self.job, self.options = job, options
@@ -69,6 +74,11 @@ class Search(Resumable, ABC):
         """The log's row for an iteration that was asked for after the search had ended."""
         return row | {name: 0.0 for name in ("step", "step_size") if name in row}
 
+    def watch(self, point: Floats) -> None:
+        """Raises if the way to this point shows that the model is unbounded."""
+        if self.divergence:
+            self.divergence.watch(point)
+
     def choose_start(self, oracle: Oracle) -> None:
         self.start, self.first.scale = starting_point(self.first, oracle, self.job)
 
@@ -89,13 +99,21 @@ class Search(Resumable, ABC):
         stop = job.monitor.must_stop()
         while not (status := self._final_status() or stop):
             try:
-                row = self.repeated(row) if self.termination_status else self.iterate()
+                row = self.repeated(row) if self.termination_status else self._iterate()
             except Stopped as stopped:
                 return stopped.reason
             stop = job.monitor.record(self._checkpoint, **row)
             if job.iterations is None and job.monitor.iteration >= self.most_iterations:
                 self.termination_status = self.termination_status or "stalled"
         return status
+
+    def _iterate(self) -> Row:
+        return self.iterate()
+
+    def _conclude(self, result: Result) -> None:
+        self.conclude(result)
+        if self.divergence and result.status == "stalled":
+            result.notes += self.divergence.notes_on_stalling()
 
     def _final_status(self) -> str | None:
         may_end = self.job.stops_itself or self.termination_status == "infeasible"
@@ -109,7 +127,7 @@ class Search(Resumable, ABC):
         result = replace(self._checkpoint(), status=status)
         try:
             with deadline.grace():
-                self.conclude(result)
+                self._conclude(result)
         except Stopped as stop:
             result.status = stop.reason
             result.notes.append("Training stopped before its final evaluation was done.")
@@ -138,3 +156,68 @@ class Search(Resumable, ABC):
                 "Train for longer, or give a start= that meets the constraints."
             )
         return result
+
+
+class LocalSearch(Search):
+    """A search whose cost may rise, on a sample or for the rows' sake. It keeps the `best` plan
+    met. If it ends at a worse one it goes back, once, and failing that gives the best itself."""
+
+    best: BestPoint
+    _has_returned = False
+
+    @abstractmethod
+    def position(self) -> tuple[Floats, float]:
+        """The first stage's point, and its cost: infinite unless it is feasible and known."""
+
+    @abstractmethod
+    def return_to(self, point: Floats) -> None:
+        """Go on from this feasible point, in such a way that the cost only falls."""
+
+    def keep_best(self, cost: PlanCost, memory: Memory, *, values_start: bool = True) -> None:
+        self.best = BestPoint(cost, self.start if values_start else None, self.job.solver)
+        self.best.recall(memory)
+        self.divergence = cost.divergence_test(self.start)
+
+    def memory(self) -> Memory:
+        return super().memory() | self.best.memory()
+
+    def _iterate(self) -> Row:
+        self.best.offer(*self.position())
+        row, (point, cost), status = self.iterate(), self.position(), self.termination_status
+        self.best.offer(point, cost)
+        has_verdict = status == "infeasible" or (status and cost < np.inf)
+        if has_verdict and not self._has_returned and not self._is_global(status):
+            self.best.value_start(cost)
+            if self.best.beats(point, cost, is_solution=status in SOLVED, ties=True):
+                self.termination_status, self._has_returned = None, True
+                self.return_to(self.best.point)
+        return row
+
+    def _is_global(self, status: str | None) -> bool:
+        return status in SOLVED and self.job.model.doubt is None
+
+    def _conclude(self, result: Result) -> None:
+        super()._conclude(result)
+        best, (point, cost) = self.best, self.position()
+        if self._is_global(self.termination_status) or not best.has_candidate:
+            return
+        try:
+            cost = cost if cost < np.inf else best.valued(point)[1]
+            best.value_start(cost)
+        finally:  # Even with no time left to value the last point.
+            if best.beats(point, cost, is_solution=self.termination_status in SOLVED):
+                self._fall_back(result)
+        if best.solves:
+            result.details["evaluation_solves"] = (
+                result.details.get("evaluation_solves", 0) + best.solves
+            )
+
+    def _fall_back(self, result: Result) -> None:
+        point, cost_of = self.best.point, self.best.cost_of
+        result.decision, result.interval = self.first.decision(point), None
+        result.objective = self.best.cost if cost_of.sample is cost_of.oracle.every else None
+        result.details.pop("message", None)
+        result.details |= {"stationarity": None, "violation": self.first.violation(point)}
+        result.notes = ["The plan is the best that the search met, which was not its last."]
+        if result.status in (*SOLVED, "infeasible"):
+            result.status = "stalled"

@@ -3,17 +3,20 @@
 Liu and Ma, "An SQP Algorithm for Recourse-based Stochastic Nonlinear Programming" (2016).
 """
 
+from functools import partial
+
 import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.method import Method, Result
 from msplan.lowering.model import LoweredModel
 from msplan.methods.twostage.common import first_stage
+from msplan.methods.twostage.common.best_point import PlanCost
 from msplan.methods.twostage.common.kkt import MOST_ESCAPES, MOST_IDLE, KktSearch
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.search import Row
-from msplan.methods.twostage.common.unbounded import check_bounded
+from msplan.methods.twostage.common.unbounded import DivergenceTest
 from msplan.methods.twostage.filter_sqp import measures
 from msplan.methods.twostage.filter_sqp.curvature import BlockSr1, HessianBlocks
 from msplan.methods.twostage.filter_sqp.filter import Filter
@@ -40,18 +43,31 @@ class FilterSqp(KktSearch):
         oracle = Oracle(job.model, SerialExecutor(), job.solver, workload=1)
         self.choose_start(oracle)
         self.form = form = BlockForm(job.model, *map(first.decision, (self.start, first.scale)))
-        self.blocks = HessianBlocks(form)
-        self.at = form.at(form.start)
-        self.recourse_solves = oracle.solves
-        self.filter = Filter.around(self.at)
-        self.curvature = BlockSr1(self.blocks, memory.get("curvature"))
-        self.duals: Floats = np.zeros(len(self.at.rows))
-        self.damping = measures.steepness(self.at) or 1.0
+        self.blocks, self.recourse_solves = HessianBlocks(form), oracle.solves
+        self._begin(form.start, memory.get("curvature"))
         self.cost_unit = min(self.damping, 1.0)
-        self.last_length = 1.0
+        self.keep_best(PlanCost(first, oracle, oracle.every), memory)
+        cost, bounds = partial(measures.feasible_cost, form), (form.lower, form.upper)
+        self.divergence = DivergenceTest(cost, form.start, self.at.scale, bounds, form.column_names)
         if memory:
             self.recall(memory)
             self.at, self.filter.pairs = form.at(memory["point"]), memory["filter"]
+
+    def _begin(self, point: Floats, curvature: Floats | None = None) -> None:
+        self.at = self.form.at(point)
+        self.filter, self.curvature = Filter.around(self.at), BlockSr1(self.blocks, curvature)
+        self.duals: Floats = np.zeros(len(self.at.rows))
+        self.damping, self.last_length = measures.steepness(self.at) or 1.0, 1.0
+
+    def position(self) -> tuple[Floats, float]:
+        point = self.first.point(self.form.decision(self.at.point))
+        return point, self.at.cost if self._is_feasible() else np.inf
+
+    def return_to(self, point: Floats) -> None:
+        """With the point in the filter, only a cheaper one may leave the rows."""
+        self._begin(self.form.completed(self.first.decision(point), self.job.solver))
+        self.filter.add(self.at)
+        self.stall.idle = 0
 
     def iterate(self) -> Row:
         before, move = self.at, None
@@ -120,7 +136,7 @@ class FilterSqp(KktSearch):
     def _check_progress(self, before: FormPoint) -> None:
         at, residual = self.at, measures.residual(self.at, self.duals, self.cost_unit)
         if self._is_feasible():
-            check_bounded(at.point, self.form.column_names)
+            self.watch(at.point)
         has_moved = abs(at.cost - before.cost) > UNMOVED * at.cost_size
         has_moved |= not self._is_feasible(1e4) and at.violation < 0.99 * before.violation
         if self._is_solved():

@@ -15,11 +15,12 @@ from msplan import deadline
 from msplan.arrays import Floats, Ints
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.stage import LoweredStage
-from msplan.lowering.starts import inside, within_domains
+from msplan.lowering.starts import inside, with_starts, within_domains
 from msplan.methods.twostage.common.kkt import undefined_start
 from msplan.methods.twostage.common.scales import propagate_scales
 from msplan.methods.twostage.filter_sqp.derivatives import SparseDerivatives
 from msplan.model.tape import Op
+from msplan.solvers.stage_solver import StageSolver
 from msplan.solvers.verification import realised
 
 ORDINARY = 10.0  # Sizes within this factor of 1 are left alone.
@@ -197,6 +198,16 @@ class BlockForm:
             if node is self.nodes[0]:
                 given[node.is_written] = decision
             node.begin(point, given)
+        return point
+
+    def completed(self, decision: Floats, solver: str) -> Floats:
+        """The point at which each scenario makes the best of this first stage."""
+        point = self._start(decision)
+        for node in (node for node in self.nodes[1:] if node.own.size):
+            scenarios = StageSolver(with_starts(node.stage), node.stage.table, solver=solver)
+            found = scenarios.solve_all(point[node.columns[0, : node.shared]], wants_solution=True)
+            solved = found.status == 0
+            point[node.own[solved]] = found.primal[solved, node.shared :]
         return point
 
     def decision(self, point: Floats) -> Floats:

@@ -4,7 +4,8 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.methods.twostage.common.first_stage import FirstStage
-from msplan.methods.twostage.filter_sqp.form import FormPoint
+from msplan.methods.twostage.filter_sqp.form import BlockForm, FormPoint
+from msplan.tolerances import SIGNIFICANT
 
 
 def steepness(at: FormPoint) -> float:
@@ -15,6 +16,11 @@ def steepness(at: FormPoint) -> float:
 def infeasibility(at: FormPoint) -> Floats:
     """Each row's excess against its terms, times ten: rows are held tighter than the residual."""
     return 10 * at.excess / (1 + abs(at.jacobian) @ np.abs(at.point))
+
+
+def feasible_cost(form: BlockForm, point: Floats) -> float:
+    at = form.at(point)
+    return np.inf if (infeasibility(at) > SIGNIFICANT).any() else at.cost
 
 
 def residual(at: FormPoint, duals: Floats, cost_unit: float, *, by_chance: bool = False) -> float:

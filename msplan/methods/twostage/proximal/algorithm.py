@@ -65,6 +65,10 @@ class Descent:
         self._thorough = False
         self._failures = 0
 
+    @property
+    def is_critical(self) -> bool:
+        return self.has_ended and not self.diverges
+
     def iterate(self) -> None:
         subproblem = ProximalSubproblem(self.problem, self.centre, self.controls)
         try:

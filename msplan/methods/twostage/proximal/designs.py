@@ -6,6 +6,7 @@ import numpy as np
 
 from msplan.arrays import Floats, Ints
 from msplan.core.reliability import NUDGE, ReliabilityEstimate, assess, is_rounding
+from msplan.methods.twostage.common.unbounded import DivergenceTest
 from msplan.methods.twostage.proximal.statement import DesignProblem, Requirement
 from msplan.model.definition import Reliability
 from msplan.tolerances import NEGLIGIBLE, ROUNDING
@@ -54,6 +55,19 @@ class Design:
         shortfall = sum(abs(one.probability - one.target) for one in self.missed)
         cost = self.cost if self.is_feasible else 0.0
         return sum(amount for _, amount in self.broken), round(shortfall, 12), cost
+
+
+def divergence_test(statement: DesignProblem, origin: Floats, scale: Floats) -> DivergenceTest:
+    first, region = statement.first, statement.region
+
+    def cost(point: Floats) -> float:
+        design = Design.at(statement, point)
+        return design.cost if design.is_feasible and region.holds(point) else np.inf
+
+    def names() -> list[str]:
+        return [name for one in first.stage.definition.variables for name in one.element_names()]
+
+    return DivergenceTest(cost, origin, scale, (region.lower, region.upper), names)
 
 
 def _is_broken(requirement: Requirement, point: Floats, excess: Floats) -> bool:

@@ -17,6 +17,7 @@ from msplan.methods.twostage.proximal.components import Around, Component, Richn
 from msplan.methods.twostage.proximal.options import ProximalOptions
 from msplan.methods.twostage.proximal.problem import ConvexModel, Function, ProximalProblem
 from msplan.methods.twostage.proximal.region import Region
+from msplan.solvers.unbounded_ray import is_unbounded_ray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,15 +80,21 @@ def proximal(
         while not descent.has_ended and len(records) < iterations:
             descent.iterate()
             records.append((len(records) + 1, *_in_users_units(descent.centre.functions)))
-        if descent.diverges:
+        point, moves = descent.centre.point, descent.centre.point - point
+        cost = partial(_feasible_cost, problem)
+        if descent.diverges and is_unbounded_ray(cost, point, moves, region.lower, region.upper):
             raise UnboundedError("The objective falls without limit. Give lower= and upper=.")
-        point = descent.centre.point
         if not descent.has_ended:
             break
     status = "local" if descent.centre.is_feasible else "infeasible"
     value, violation = _in_users_units(descent.centre.functions)
-    status = status if descent.has_ended else "iterations"
+    status = status if descent.is_critical else "iterations"
     return CriticalPoint(point, value, violation, len(records), status, records)
+
+
+def _feasible_cost(problem: ProximalProblem, point: Floats) -> float:
+    at = problem.at(point)
+    return at.cost if at.is_feasible and problem.region.holds(point) else np.inf
 
 
 def _check(components: list[Any], epsilon: Any, iterations: Any) -> None:

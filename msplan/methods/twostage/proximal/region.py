@@ -10,6 +10,7 @@ from msplan.arrays import Floats
 from msplan.errors import InfeasibleError, SolverError
 from msplan.lowering.program import Program
 from msplan.methods.twostage.common.polyhedra import nearest_feasible
+from msplan.tolerances import FEASIBILITY
 
 NEWTON_STEPS = 30
 ON_SURFACE = 1e-10  # As a scaled distance.
@@ -36,6 +37,19 @@ class Region:
             return self.linear
         slopes = np.nan_to_num(self.curved(point)[1], posinf=0.0, neginf=0.0)
         return self.linear.with_rows(slopes, slopes @ point, slopes @ point)
+
+    def holds(self, point: Floats) -> bool:
+        """Whether the rows do, each to within a small share of its terms."""
+        linear = self.linear
+        rows, sizes = linear.matrix @ point, abs(linear.matrix) @ np.abs(point)
+        misses = np.maximum(linear.row_lower - rows, rows - linear.row_upper)
+        if self.curved is not None:
+            residuals, slopes = self.curved(point)
+            misses, sizes = (
+                np.append(misses, abs(residuals)),
+                np.append(sizes, abs(slopes) @ abs(point)),
+            )
+        return bool((misses <= FEASIBILITY * (1 + sizes)).all())
 
     def nearest(self, point: Floats, scale: Floats, solver: str) -> Floats:
         """In the linear part, with each variable measured in its scale."""

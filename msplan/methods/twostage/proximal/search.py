@@ -9,10 +9,9 @@ from msplan.errors import SolverError
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.saddles import escape_saddle
 from msplan.methods.twostage.common.search import Row, Search
-from msplan.methods.twostage.common.unbounded import unbounded_error
 from msplan.methods.twostage.proximal.algorithm import Descent
 from msplan.methods.twostage.proximal.bundle import Controls
-from msplan.methods.twostage.proximal.designs import Design, unmet
+from msplan.methods.twostage.proximal.designs import Design, divergence_test, unmet
 from msplan.methods.twostage.proximal.metric import Metric
 from msplan.methods.twostage.proximal.options import ProximalOptions
 from msplan.methods.twostage.proximal.passes import HomotopyPass, plan, problem_of
@@ -82,8 +81,8 @@ class DesignSearch(Search):
             self._iterations = one.most_iterations(True)  # A usable design is not thrown away.
         centre = descent.centre
         saves = one.lowers_cost
-        if saves and descent.diverges:
-            self._refuse_if_unbounded()
+        if saves:
+            self.watch(centre.point)
         row: Row = {
             "objective": centre.cost * self._units.cost if saves else None,
             "violation": max(centre.excess if saves else centre.cost, 0.0),
@@ -135,6 +134,9 @@ class DesignSearch(Search):
         self._anchor, self._iterations = design.point, 0
         self._units = units or measure(self._statement, design.point)
         problem = problem_of(self._statement, one, self._units, design.point, design.failures)
+        self.divergence = self.divergence or divergence_test(
+            self._statement, design.point, self._units.variables
+        )
         if one.is_rough:
             options = ProximalOptions(max(one.tolerance, options.tolerance), options.models)
         centre = problem.at(design.point)
@@ -145,7 +147,7 @@ class DesignSearch(Search):
         if design.rank <= self._best.rank or (
             not one.is_rough and design.is_feasible and self._is_no_dearer(design)
         ):
-            self._best, self.is_critical = design, not one.is_rough and self._descent.has_ended
+            self._best, self.is_critical = design, not one.is_rough and self._descent.is_critical
         units = measure(self._statement, design.point)
         is_sound = one.lowers_cost and (self._descent.has_ended or self._descent.centre.is_feasible)
         if is_sound and self._repeats < MOST_REPEATS and units.differ_from(self._units):
@@ -208,14 +210,6 @@ class DesignSearch(Search):
             )
 
         return escape_saddle(move, reach * scale, generator(seed, Stream.PROXIMAL)) or self._best
-
-    def _refuse_if_unbounded(self) -> None:
-        design = self._current()
-        if not design.is_feasible:
-            return
-        stage = self.first.stage.definition
-        names = [name for block in stage.variables for name in block.element_names()]
-        raise unbounded_error((design.point - self._anchor) / self._units.variables, names)
 
 
 METHOD = Method(ProximalOptions, lambda model, _: refusal(model), DesignSearch.train)

@@ -17,12 +17,12 @@ from msplan.lowering.model import LoweredModel
 from msplan.lowering.scaling import TYPICAL_COST
 from msplan.methods.sddp.curvatures import Curvatures, Kind
 from msplan.methods.twostage.common import first_stage
+from msplan.methods.twostage.common.best_point import PlanCost
 from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.polyhedra import nearest_feasible
 from msplan.methods.twostage.common.search import Row, Search, StallCounter
-from msplan.methods.twostage.common.unbounded import check_bounded
 from msplan.methods.twostage.quadratic_cuts.algorithm import iterations
 from msplan.methods.twostage.quadratic_cuts.models import CutModel
 from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
@@ -30,7 +30,6 @@ from msplan.methods.twostage.quadratic_cuts.problem import Composite, Incumbent,
 from msplan.solvers.interface import Status
 
 DEFAULT_GAP = 1e-7
-FAR = 1e9  # Times the start.
 SMALL_COST = 0.01  # Smaller costs narrow the difference that counts as no gap.
 PATIENCE = 300  # Iterations in which the gap must shrink by a hundredth.
 
@@ -57,6 +56,8 @@ class QuadraticCutSearch(Search):
         self._target = job.gap or DEFAULT_GAP
         self._steps = iterations(incumbent, self._model, self.options, self._target)
         self._stall = StallCounter(PATIENCE)
+        cost = PlanCost(first, self._oracle, self._oracle.every)
+        self.divergence = cost.divergence_test(self.start)
 
     def _feasible_start(self) -> Floats:
         self.choose_start(self._oracle)
@@ -68,6 +69,8 @@ class QuadraticCutSearch(Search):
 
     def iterate(self) -> Row:
         next(self._steps)
+        if self._bound is None:
+            self.watch(self._incumbent.point)
         if self.job.stops_itself:
             self.termination_status = self._status()
         return {"bound": self._bound, "objective": self._incumbent.value}
@@ -96,8 +99,6 @@ class QuadraticCutSearch(Search):
         if not self._incumbent.problem.root.shape[0]:
             result.notes.append("The recourse has no curvature to use, so the cuts are affine.")
         if result.status == "stalled" and result.bound is None:
-            limit = FAR * np.abs(self.start).max(initial=1.0)
-            check_bounded(self._incumbent.point, self.first.stage.column_names, limit)
             result.notes.append(
                 "The cuts prove no bound, so the model may be unbounded. The method sddp can tell."
             )

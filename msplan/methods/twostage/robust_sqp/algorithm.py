@@ -8,13 +8,12 @@ import numpy as np
 from msplan.arrays import Floats
 from msplan.core.method import Method, Result
 from msplan.lowering.model import LoweredModel
-from msplan.lowering.starts import inside
 from msplan.methods.twostage.common import first_stage
+from msplan.methods.twostage.common.best_point import PlanCost
 from msplan.methods.twostage.common.kkt import MOST_ESCAPES, MOST_IDLE, KktSearch, undefined_start
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.samples import Recourse
 from msplan.methods.twostage.common.search import Row
-from msplan.methods.twostage.common.unbounded import check_bounded
 from msplan.methods.twostage.robust_sqp.feasibility import MOST_STUCK, FeasibilityPhase, Relaxation
 from msplan.methods.twostage.robust_sqp.merit import Merit
 from msplan.methods.twostage.robust_sqp.objective import INCOMPLETE, SampledObjective
@@ -54,9 +53,7 @@ class RobustSqp(KktSearch):
         oracle = self.objective.oracle
         self.tolerance = options.tolerance or (1e-8 if oracle.is_compiled else 1e-6)
         self.choose_start(oracle)
-        # A state on its bound may leave the second stage no interior, and Ipopt wild multipliers.
-        start = self.start if oracle.is_compiled else inside(self.start, first.lower, first.upper)
-        self.at = self._linearised(start, start)
+        self.at = self._linearised(self.start, self.start)
         if not self.at.is_defined:
             raise undefined_start(first.stage.definition)
         self.sampling = AdaptiveSampling(
@@ -67,6 +64,7 @@ class RobustSqp(KktSearch):
         self.escapes, self.least_violated = 0, self.at.point
         self.residual: float | None = None
         self._known: Recourse | None = None  # The latest at `at`, on whichever sample.
+        self.keep_best(PlanCost(first, oracle, self.sampling.final), memory)
         if memory:
             self.recall(memory)
             self.at = Linearisation(self.at.constraints, memory["point"])
@@ -88,7 +86,7 @@ class RobustSqp(KktSearch):
         if here and is_solved and self.objective.drop_local_cuts(self.at, here, self.tolerance):
             self.termination_status, self.stall.idle = None, 0
         if self.at.is_feasible(self.tolerance):
-            check_bounded(self.at.point, self.first.stage.column_names)
+            self.watch(self.at.point)
         elif self.feasibility.stuck >= (1 if self.termination_status else MOST_STUCK):
             self._escape_saddle()
         return {
@@ -214,7 +212,10 @@ class RobustSqp(KktSearch):
         if self.escapes > MOST_ESCAPES or self.first.is_convex:
             self.at, self.termination_status = least, "infeasible"
             return
-        self.at = self.escape(self.escapes, at)
+        self._restart(self.escape(self.escapes, at))
+
+    def _restart(self, at: Linearisation) -> None:
+        self.at, self._known = at, None
         self.termination_status, self.stall.idle = None, 0
         self.feasibility = FeasibilityPhase(self.tolerance, self.job.solver)
         self.merit, self.step_size = Merit(), 1.0
@@ -242,6 +243,16 @@ class RobustSqp(KktSearch):
     def _is_solved(self, residual: float | None, leeway: float = 1) -> bool:
         tolerance = leeway * self.tolerance
         return residual is not None and residual <= tolerance and self.at.is_feasible(tolerance)
+
+    def position(self) -> tuple[Floats, float]:
+        at, known = self.at, self._known
+        if known and known.sample is self.sampling.final and at.is_feasible(self.tolerance):
+            return at.point, at.cost + known.mean
+        return at.point, np.inf
+
+    def return_to(self, point: Floats) -> None:
+        self._restart(Linearisation(self.at.constraints, point))
+        self.sampling.end()
 
     def snapshot(self) -> Result:
         at, oracle, known = self.at, self.objective.oracle, self._known

@@ -47,6 +47,9 @@ class AdaptiveSampling(Resumable):
             return self._stops_itself and self.undersampled >= MOST_UNDERSAMPLED
         return PASSES * self.size >= self.most
 
+    def end(self) -> None:
+        self.size, self.undersampled = self.most, MOST_UNDERSAMPLED
+
     @cached_property
     def final(self) -> Sample:
         oracle = self._oracle

@@ -6,11 +6,13 @@ stochastic optimization with upper-C2 objective", arXiv 2304.04380.
 
 import numpy as np
 
+from msplan.arrays import Floats
 from msplan.core.method import Method, Result
+from msplan.methods.twostage.common.best_point import PlanCost
 from msplan.methods.twostage.common.first_stage import refusal
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.oracle import Oracle
-from msplan.methods.twostage.common.search import CUT_SHORT, Row, Search, StallCounter
+from msplan.methods.twostage.common.search import CUT_SHORT, LocalSearch, Row, StallCounter
 from msplan.methods.twostage.common.starting import guess
 from msplan.methods.twostage.sampled_sqp import evaluation
 from msplan.methods.twostage.sampled_sqp.centre import Centre
@@ -23,7 +25,7 @@ SOFTENING, SOFT_SLACK = 0.01, 10
 SPARE_LEVELS = (-4, 4, -2, 2)  # Guesses to try, from the last, if the start has no recourse.
 
 
-class SampledSqp(Search):
+class SampledSqp(LocalSearch):
     """Algorithms 1 and 2, with the sample sizes of Algorithm 3."""
 
     options: SampledSqpOptions
@@ -34,9 +36,12 @@ class SampledSqp(Search):
         oracle = Oracle(job.model, job.executor, job.solver)
         spare_starts = [] if memory else [guess(first, level) for level in SPARE_LEVELS]
         self.choose_start(oracle)
+        start = self.start
         if memory and job.resumed and job.resumed.decision is not None:
-            self.start = first.point(job.resumed.decision)
-        self.centre = Centre(job, self.options, first, oracle, self.start, spare_starts, memory)
+            start = first.point(job.resumed.decision)
+        self.centre = Centre(job, self.options, first, oracle, start, spare_starts, memory)
+        cost = PlanCost(first, oracle, self.centre.sampling.final)
+        self.keep_best(cost, memory, values_start=self.options.evaluation_samples != 0)
         self._stall, self._noisy, self._cut_count = StallCounter(PATIENCE), 0.0, 0
 
     def iterate(self) -> Row:
@@ -49,6 +54,7 @@ class SampledSqp(Search):
             self._test_stationarity(trial)
         else:
             self._step(trial)
+        self.watch(centre.point)
         return {
             "objective": centre.objective,
             "violation": self.first.violation(centre.point),
@@ -110,6 +116,15 @@ class SampledSqp(Search):
             return False
         has_moved = abs(centre.objective - self._stall.reference) > SOFT_SLACK * centre.negligible
         return self._stall.has_stalled(centre.objective, is_progress=has_moved)
+
+    def position(self) -> tuple[Floats, float]:
+        centre = self.centre
+        is_known = centre.sampling.is_final and centre.screen.is_current and centre.is_feasible
+        return centre.point, centre.objective if is_known else np.inf
+
+    def return_to(self, point: Floats) -> None:
+        self.centre.restart(point)
+        self._stall = StallCounter(PATIENCE)
 
     def snapshot(self) -> Result:
         centre = self.centre

@@ -16,7 +16,6 @@ from msplan.methods.twostage.common.oracle import Oracle, RecourseFailure
 from msplan.methods.twostage.common.saddles import escape_saddle
 from msplan.methods.twostage.common.samples import Recourse
 from msplan.methods.twostage.common.starting import COSTLY_SIZE, has_given_start
-from msplan.methods.twostage.common.unbounded import check_bounded
 from msplan.methods.twostage.sampled_sqp.curvature import LEAST_CHANGE, RecourseCurvature
 from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
 from msplan.methods.twostage.sampled_sqp.sampling import OutcomeScreen, SampleSchedule
@@ -34,7 +33,6 @@ FIRST_REACH = 0.25  # Of the variables' ranges: about how far the first step goe
 ACCEPTED_SHARE = 0.1
 ESCAPE_RADIUS = 0.01  # Of the variables' ranges.
 STIFFENINGS = 8
-DIVERGED = 1e13
 
 
 class Centre(Resumable):
@@ -136,7 +134,7 @@ class Centre(Resumable):
             else:
                 break
         if isinstance(found, Status):
-            raise self.first.error(found)
+            raise self.first.master_error(found, self.point, self.job.solver)
         self._bundle.mark_active(found.solution.cut_duals[: len(cuts)])
         return found
 
@@ -146,7 +144,7 @@ class Centre(Resumable):
         step, learns = outgoing - self.outgoing, self.options.curvature is None
         found = self.screen.attempt(outgoing, self.at)
         if isinstance(found, Failure):
-            if found.status == Status.UNBOUNDED:
+            if found.status == Status.UNBOUNDED and self.first.is_feasible(trial.point):
                 raise self.oracle.report(found)
             if not self.feasibility_cuts.add(outgoing, found, self.outgoing):
                 self.last_failure = found
@@ -171,8 +169,13 @@ class Centre(Resumable):
 
     def _move(self, point: Floats, at: Recourse) -> None:
         self.point, self.at, self.subgradient = point, at, at.gradient
-        limit = DIVERGED * self.first.scale.max(initial=1.0)
-        check_bounded(point, self.first.stage.column_names, limit)
+
+    def restart(self, point: Floats) -> None:
+        """With nothing kept of what was learnt elsewhere."""
+        self.feasibility_cuts.drop_local(-np.inf, 0.0)
+        self.resample(point)
+        self._exact.start_afresh()
+        self._origin, self.refusals, self.curvature = None, 0, self._first_curvature({})
 
     def escape(self) -> bool:
         """Once, if the search never left its first point, which may then be a saddle or a peak."""
@@ -236,7 +239,11 @@ class Centre(Resumable):
         model = LocalModel(point[outgoing], 0 * scale, root, no_cuts, self.feasibility_cuts.cuts)
         found = self._exact.minimise(point, model)
         if isinstance(found, Status):
-            raise self.oracle.report(cause) if cause else first.error(found)
+            raise (
+                self.oracle.report(cause)
+                if cause
+                else first.master_error(found, point, self.job.solver)
+            )
         if cause is not None and np.array_equal(found.point, point):
             raise self.oracle.report(cause)
         return found.point

@@ -1,6 +1,7 @@
 """Which outcomes each iteration solves."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -33,11 +34,18 @@ class SampleSchedule:
     def is_final(self) -> bool:
         return self.size >= self.cap
 
+    @cached_property
+    def final(self) -> Sample:
+        return (
+            self._oracle.every if self.cap == len(self._oracle.every) else self._draw(0, self.cap)
+        )
+
     def sample(self, iteration: int) -> Sample:
-        if self.is_final and self.cap == len(self._oracle.every):
-            return self._oracle.every
-        rng = generator(self._seed, Stream.SAMPLED_SQP, 0 if self.is_final else iteration + 1)
-        return self._oracle.draw(rng, self.size, fresh=self._fresh)
+        return self.final if self.is_final else self._draw(iteration + 1, self.size)
+
+    def _draw(self, number: int, size: int) -> Sample:
+        rng = generator(self._seed, Stream.SAMPLED_SQP, number)
+        return self._oracle.draw(rng, size, fresh=self._fresh)
 
     def update(self, iteration: int, variance: float, signal: float) -> None:
         """Algorithm 3: the mean subgradient's variance may be a share of `signal`, which is the

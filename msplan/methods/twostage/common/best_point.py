@@ -1,0 +1,98 @@
+"""The best feasible plan that a local search has met, the user's start included."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msplan.arrays import Floats
+from msplan.methods.twostage.common.first_stage import FirstStage
+from msplan.methods.twostage.common.memory import Memory, Resumable
+from msplan.methods.twostage.common.oracle import Oracle
+from msplan.methods.twostage.common.samples import Recourse, Sample
+from msplan.methods.twostage.common.starting import has_given_start
+from msplan.methods.twostage.common.unbounded import DivergenceTest
+from msplan.solvers.interface import Status
+from msplan.tolerances import FEASIBILITY
+
+SAME_POINT = 1e-4  # Of the variables' sizes. Nearer points differ by what rows are missed by.
+LEAST_SIZE = 1e-3  # Of the first cost met, or of 1: what a cost near zero is measured against.
+
+
+@dataclass(frozen=True)
+class PlanCost:
+    """The objective on one sample. It is infinite at a plan that cannot be carried out, and NaN
+    where no solver could tell."""
+
+    first: FirstStage
+    oracle: Oracle
+    sample: Sample
+
+    def __call__(self, point: Floats) -> float:
+        if not self.first.is_feasible(point):
+            return np.inf
+        found = self.oracle.attempt(point[self.first.outgoing], self.sample)
+        if isinstance(found, Recourse):
+            return self.first.values(point)[0] + found.mean
+        return np.inf if found.status == Status.INFEASIBLE else np.nan
+
+    def divergence_test(self, start: Floats) -> DivergenceTest:
+        first = self.first
+        bounds = first.lower, first.upper
+        return DivergenceTest(self, start, first.scale, bounds, first.stage.column_names)
+
+
+class BestPoint(Resumable):
+    """The least `cost` met, and its `point`. A `start` that the user gave is valued only when it
+    is needed, and `solves` counts the outcomes spent on that."""
+
+    def __init__(self, cost_of: PlanCost, start: Floats | None, solver: str) -> None:
+        self.cost_of, self._first, self._solver = cost_of, cost_of.first, solver
+        self.point, self.cost, self.solves = self._first.start, np.inf, 0
+        given, outgoing = has_given_start(self._first), self._first.outgoing
+        self._start = start if (given[outgoing] if len(outgoing) else given).any() else None
+        self._is_start, self._least_size = False, 0.0
+
+    @property
+    def has_candidate(self) -> bool:
+        return self._start is not None or self.cost < np.inf
+
+    def offer(self, point: Floats, cost: float) -> None:
+        if cost < np.inf:
+            self._least_size = self._least_size or LEAST_SIZE * min(abs(cost), 1.0)
+        if cost < self.cost:
+            self.point, self.cost, self._is_start = point, cost, False
+
+    def valued(self, point: Floats, to_beat: float = np.inf) -> tuple[Floats, float]:
+        """The nearest feasible point and its cost, which is left infinite if it cannot win."""
+        first, oracle = self._first, self.cost_of.oracle
+        point = point if first.is_feasible(point) else first.projected(point, self._solver)
+        if first.values(point)[0] + oracle.least_cost > to_beat:
+            return point, np.inf
+        before, cost = oracle.solves, self.cost_of(point)
+        self.solves, oracle.solves = self.solves + oracle.solves - before, before
+        return point, cost if np.isfinite(cost) else np.inf
+
+    def value_start(self, to_beat: float) -> None:
+        if self._start is not None:
+            point, cost = self.valued(self._start, to_beat + self._margin(to_beat))
+            self._start = None
+            if cost < np.inf and cost <= self.cost + self._margin(cost):
+                self.point, self.cost, self._is_start = point, cost, True
+
+    def beats(self, point: Floats, cost: float, *, is_solution: bool, ties: bool = False) -> bool:
+        """With `ties`, the start also wins against a point that is no better."""
+        apart = np.abs(point - self.point) / self._first.scale_at(point)
+        if self.cost == np.inf or (is_solution and apart.max(initial=0.0) <= SAME_POINT):
+            return False
+        margin = self._margin(self.cost)
+        return self.cost < cost + (margin if ties and self._is_start else -margin)
+
+    def _margin(self, cost: float) -> float:
+        return FEASIBILITY * max(abs(cost), self._least_size)
+
+    def memory(self) -> Memory:
+        return {"best": np.append(self.point, self.cost)}
+
+    def recall(self, memory: Memory) -> None:
+        if "best" in memory:  # Runs of earlier releases have none.
+            self.offer(memory["best"][:-1], float(memory["best"][-1]))
