@@ -19,7 +19,6 @@ from msplan.solvers.ipopt.verification import Verification
 from msplan.tolerances import NEGLIGIBLE
 
 
-
 class BindingSet:
     """The rows and bounds that bind at a verified point: those whose multipliers have no limit."""
 

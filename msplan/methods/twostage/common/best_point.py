@@ -45,16 +45,17 @@ class BestPoint(Resumable):
     """The least `cost` met, and its `point`. A `start` that the user gave is valued only when it
     is needed, and `solves` counts the outcomes spent on that."""
 
-    def __init__(self, cost_of: PlanCost, start: Floats | None, solver: str) -> None:
+    def __init__(self, cost_of: PlanCost, start: Floats, solver: str) -> None:
         self.cost_of, self._first, self._solver = cost_of, cost_of.first, solver
         self.point, self.cost, self.solves = self._first.start, np.inf, 0
         given, outgoing = has_given_start(self._first), self._first.outgoing
-        self._start = start if (given[outgoing] if len(outgoing) else given).any() else None
+        self._start = start
+        self._is_due = bool((given[outgoing] if len(outgoing) else given).any())
         self._is_start, self._least_size = False, 0.0
 
     @property
     def has_candidate(self) -> bool:
-        return self._start is not None or self.cost < np.inf
+        return self._is_due or self.cost < np.inf
 
     def offer(self, point: Floats, cost: float) -> None:
         if cost < np.inf:
@@ -73,9 +74,10 @@ class BestPoint(Resumable):
         return point, cost if np.isfinite(cost) else np.inf
 
     def value_start(self, to_beat: float) -> None:
-        if self._start is not None:
+        """Before a model is called infeasible, even a start that we guessed is tried."""
+        if self._is_due or to_beat == self.cost == np.inf:
             point, cost = self.valued(self._start, to_beat + self._margin(to_beat))
-            self._start = None
+            self._is_due = False
             if cost < np.inf and cost <= self.cost + self._margin(cost):
                 self.point, self.cost, self._is_start = point, cost, True
 

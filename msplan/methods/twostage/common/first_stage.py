@@ -112,6 +112,13 @@ class FirstStage:
         """By how much each row's activity misses its bounds."""
         return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)
 
+    def room(
+        self, point: Floats, rows: Floats, radius: float = np.inf
+    ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+        """The limits on the rows' change from these activities, and on a step within `radius`."""
+        box = np.maximum(self.lower - point, -radius), np.minimum(self.upper - point, radius)
+        return (self.row_lower - rows, self.row_upper - rows), box
+
     def spread(self, gradient: Floats) -> Floats:
         """A gradient in the outgoing state, as one in the whole point."""
         whole = np.zeros(self.program.columns)

@@ -1,13 +1,14 @@
 """What `robust-sqp` and `filter-sqp` share: how a search for a KKT point ends."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from msplan.arrays import Floats
 from msplan.core.method import ANOTHER_START, Job, Result
 from msplan.errors import InputError, ModelError, mistake
 from msplan.methods.twostage.common.saddles import escape_saddle
-from msplan.methods.twostage.common.search import LocalSearch, StallCounter
+from msplan.methods.twostage.common.search import LocalSearch, Search, StallCounter
 from msplan.methods.twostage.common.unbounded import MOST_NAMED
 from msplan.model.definition import StageDefinition
 from msplan.random_streams import Stream, generator
@@ -23,7 +24,7 @@ class KktSearch(LocalSearch):
 
     def __init__(self, job: Job, options: Any) -> None:
         super().__init__(job, options)
-        self.solved = "optimal" if job.model.doubt is None else "local"
+        self.solved = solved_status(job)
         self.stall = StallCounter(MOST_IDLE)
 
     @abstractmethod
@@ -31,16 +32,7 @@ class KktSearch(LocalSearch):
         """Names and excesses, at an infeasible stationary point."""
 
     def conclude(self, result: Result) -> None:
-        if self.termination_status == "infeasible":
-            result.objective, is_convex = None, self.job.model.doubt is None
-            result.details["message"] = _infeasibility(self.violated_rows(), is_convex)
-        elif self.termination_status == "local":
-            result.notes.append(ANOTHER_START)
-        elif self.termination_status == "stalled":
-            result.notes.append(
-                "The search stopped making progress before it could confirm a KKT point. Look at "
-                "the stationarity and the violation, and compare with the method extensive."
-            )
+        conclude_kkt(self, result, self.violated_rows)
 
     def has_stalled(self, residual: float, has_moved: bool) -> bool:
         """Whether many iterations have neither moved the cost visibly nor halved the residual."""
@@ -55,6 +47,25 @@ class KktSearch(LocalSearch):
 
         rng = generator(self.job.seed, Stream.KKT_SEARCH, 0, attempt)
         return escape_saddle(move, at.scale * 10.0 ** (attempt - MOST_ESCAPES), rng, drift) or at
+
+
+def solved_status(job: Job) -> str:
+    return "optimal" if job.model.doubt is None else "local"
+
+
+def conclude_kkt(
+    search: Search, result: Result, violated_rows: Callable[[], list[tuple[str, float]]]
+) -> None:
+    if search.termination_status == "infeasible":
+        result.objective, is_convex = None, search.job.model.doubt is None
+        result.details["message"] = _infeasibility(violated_rows(), is_convex)
+    elif search.termination_status == "local":
+        result.notes.append(ANOTHER_START)
+    elif search.termination_status == "stalled":
+        result.notes.append(
+            "The search stopped making progress before it could confirm a KKT point. Look at "
+            "the stationarity and the violation, and compare with the method extensive."
+        )
 
 
 def undefined_start(stage: StageDefinition) -> ModelError:

@@ -16,7 +16,7 @@ from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.memory import Memory, Resumable
 from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.starting import starting_point
-from msplan.methods.twostage.common.unbounded import DivergenceTest
+from msplan.methods.twostage.common.unbounded import FAR, OVERFLOWING, DivergenceTest
 
 Row = dict[str, float | None]
 SOLVED = ("local", "optimal")
@@ -46,6 +46,7 @@ class Search(Resumable, ABC):
     """
 
     most_iterations: float = 5000  # Unless the user says how many: no run goes on for ever.
+    published: "type[Search] | None" = None  # What runs in its place under `textbook`.
     divergence: DivergenceTest | None = None
 
     def __init__(self, job: Job, options: Any) -> None:
@@ -78,14 +79,18 @@ class Search(Resumable, ABC):
         """Raises if the way to this point shows that the model is unbounded."""
         if self.divergence:
             self.divergence.watch(point)
+            if self.divergence.distance > OVERFLOWING:
+                self.termination_status = "stalled"
 
     def choose_start(self, oracle: Oracle) -> None:
-        self.start, self.first.scale = starting_point(self.first, oracle, self.job)
+        if not self.options.textbook:
+            self.start, self.first.scale = starting_point(self.first, oracle, self.job)
 
     @classmethod
     def train(cls, job: Job, options: Any) -> Result:
         """For `Method.train`."""
-        search, saved = cls(job, options), job.resumed.memory if job.resumed else {}
+        search = (cls.published if options.textbook and cls.published else cls)(job, options)
+        saved = job.resumed.memory if job.resumed else {}
         with np.errstate(all="ignore"):
             try:
                 search.set_up({key: x.copy() if x.ndim else x.item() for key, x in saved.items()})
@@ -171,10 +176,10 @@ class LocalSearch(Search):
 
     @abstractmethod
     def return_to(self, point: Floats) -> None:
-        """Go on from this feasible point, in such a way that the cost only falls."""
+        """Go on from here on the final sample, so that the cost only falls."""
 
-    def keep_best(self, cost: PlanCost, memory: Memory, *, values_start: bool = True) -> None:
-        self.best = BestPoint(cost, self.start if values_start else None, self.job.solver)
+    def keep_best(self, cost: PlanCost, memory: Memory) -> None:
+        self.best = BestPoint(cost, self.start, self.job.solver)
         self.best.recall(memory)
         self.divergence = cost.divergence_test(self.start)
 
@@ -186,7 +191,11 @@ class LocalSearch(Search):
         row, (point, cost), status = self.iterate(), self.position(), self.termination_status
         self.best.offer(point, cost)
         has_verdict = status == "infeasible" or (status and cost < np.inf)
-        if has_verdict and not self._has_returned and not self._is_global(status):
+        is_far = self.divergence is not None and self.divergence.distance > FAR
+        if is_far and cost == np.inf and not self._has_returned:
+            self._has_returned = True  # Small samples were unbounded, and the model is not.
+            self.return_to(self.start)
+        elif has_verdict and not self._has_returned and not self._is_global(status):
             self.best.value_start(cost)
             if self.best.beats(point, cost, is_solution=status in SOLVED, ties=True):
                 self.termination_status, self._has_returned = None, True

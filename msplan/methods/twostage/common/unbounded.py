@@ -11,8 +11,10 @@ from msplan.solvers.unbounded_ray import STEADY, is_unbounded_ray, running
 
 MOST_NAMED = 8
 # Distances in the variables' own sizes. From FAR, a ray has decades left before LP solvers take
-# its numbers for infinite. An exponential overflows, and stalls a search, soon after ODD.
-ODD, FAR, FARTHEST = 1e2, 1e9, 1e30
+# its numbers for infinite, as they do from FARTHEST.
+# An exponential overflows, and stalls a search, soon after ODD.
+ODD, FAR, FARTHEST = 1e2, 1e9, 1e20
+OVERFLOWING = 1e50  # Where a search must end, with or without evidence.
 GROWTH = 1e3  # Of the distance, from one test to the next.
 
 
@@ -26,12 +28,13 @@ class DivergenceTest:
     bounds: tuple[Floats, Floats]
     names: Callable[[], Iterable[str]]
     _path: list[tuple[float, float]] = field(default_factory=list)  # Log distance, and cost.
-    _next, _point = FAR, None
+    distance, _next, _point = 0.0, FAR, None
 
     def watch(self, point: Floats) -> None:
         """Raises if there is evidence. Where rows are curved, only the path itself can give it."""
-        self._point = point
-        if (distance := self._distance(point)) < self._next:
+        distance = float(np.abs((point - self.origin) / self.scale).max(initial=0.0))
+        self._point, self.distance = point, distance
+        if distance < self._next:
             return
         self._next = GROWTH * distance
         self._path.append((np.log(distance), self.cost(point)))
@@ -39,22 +42,20 @@ class DivergenceTest:
         steps, changes = np.diff(self._path[-3:], axis=0).T
         if distance > FARTHEST and len(steps) == 2 and np.isfinite(changes).all():
             before, last = -changes / steps
-            if last >= STEADY * before > 0:
+            is_curved = self.cost(2 * point - self.origin) == np.inf
+            if is_curved and last >= STEADY * before > 0:
                 raise self._error(point)
 
     def notes_on_stalling(self) -> list[str]:
-        if (point := self._point) is None or self._distance(point) < ODD:
+        if (point := self._point) is None or self.distance < ODD:
             return []
         self._try_ray(point)
         note = f"{self._runaways(point)} grew very large. That may be for want of a bound."
-        return [note] if self._distance(point) > FAR else []
+        return [note] if self.distance > FAR else []
 
     def _try_ray(self, point: Floats) -> None:
         if is_unbounded_ray(self.cost, point, point - self.origin, *self.bounds):
             raise self._error(point)
-
-    def _distance(self, point: Floats) -> float:
-        return float(np.abs((point - self.origin) / self.scale).max(initial=0.0))
 
     def _runaways(self, point: Floats) -> str:
         pairs = zip(self.names(), running((point - self.origin) / self.scale), strict=True)

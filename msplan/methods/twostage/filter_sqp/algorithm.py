@@ -25,8 +25,10 @@ from msplan.methods.twostage.filter_sqp.line_search import AcceptedStep, line_se
 from msplan.methods.twostage.filter_sqp.options import FilterSqpOptions
 from msplan.methods.twostage.filter_sqp.restoration import restoring_steps
 from msplan.methods.twostage.filter_sqp.subproblems import FilterSubproblems
+from msplan.methods.twostage.filter_sqp.textbook import TextbookFilterSqp
 from msplan.parallel.executor import SerialExecutor
 
+TOLERANCE = 1e-8
 LEEWAY = 100  # Tolerances within which a point is a solution, once rounding stops all progress.
 UNMOVED = 1e-10  # Of the cost.
 LEAST_DAMPING = 1e-9
@@ -36,10 +38,11 @@ class FilterSqp(KktSearch):
     """The paper's algorithm, with a restoration phase for when its QP gives no step."""
 
     options: FilterSqpOptions
+    published = TextbookFilterSqp
     SAVED = ("duals", "damping", "last_length", "stall")
 
     def set_up(self, memory: Memory) -> None:
-        job, first = self.job, self.first
+        job, first, self.tolerance = self.job, self.first, self.options.tolerance or TOLERANCE
         oracle = Oracle(job.model, SerialExecutor(), job.solver, workload=1)
         self.choose_start(oracle)
         self.form = form = BlockForm(job.model, *map(first.decision, (self.start, first.scale)))
@@ -151,7 +154,7 @@ class FilterSqp(KktSearch):
 
     def _is_nearly_solved(self) -> bool:
         """What will do once rounding stops all progress. No QP resolves a very rare scenario."""
-        at, tolerance = self.at, self.options.tolerance
+        at, tolerance = self.at, self.tolerance
         plain, beside_cost = (
             measures.residual(at, self.duals, unit, by_chance=True)
             for unit in (self.cost_unit, max(self.cost_unit, at.cost_size))
@@ -167,11 +170,11 @@ class FilterSqp(KktSearch):
         return max(measures.steepness(self.at), self.cost_unit)
 
     def _is_feasible(self, leeway: float = 1) -> bool:
-        return bool((measures.infeasibility(self.at) <= leeway * self.options.tolerance).all())
+        return bool((measures.infeasibility(self.at) <= leeway * self.tolerance).all())
 
     def _is_solved(self) -> bool:
         residual = measures.residual(self.at, self.duals, self.cost_unit)
-        return residual <= self.options.tolerance and self._is_feasible()
+        return residual <= self.tolerance and self._is_feasible()
 
     def snapshot(self) -> Result:
         details = {
@@ -189,7 +192,7 @@ class FilterSqp(KktSearch):
         super().conclude(result)
 
     def violated_rows(self) -> list[tuple[str, float]]:
-        rows = np.flatnonzero(measures.infeasibility(self.at) > LEEWAY * self.options.tolerance)
+        rows = np.flatnonzero(measures.infeasibility(self.at) > LEEWAY * self.tolerance)
         return list(zip(self.form.row_names(rows), self.at.excess[rows].tolist(), strict=True))
 
     def memory(self) -> Memory:

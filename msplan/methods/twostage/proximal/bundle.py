@@ -30,11 +30,12 @@ INSIDE = 0.99  # Steps stop this far along when the constraints are hard, so as 
 class Improvement:
     """H(y; x) - H(x; x), where H = max(f(y) - f(x) - rho c(x)+, c(y)) and c counts `weight` times.
 
-    With c in the units of f, rho is 1. An infinite weight makes the constraints hard.
+    An infinite weight makes the constraints hard.
     """
 
     centre: PointValues
     weight: float
+    rho: float
 
     @property
     def violation(self) -> float:
@@ -47,7 +48,8 @@ class Improvement:
     @property
     def cost_allowed(self) -> float:
         """The cost at which the objective's branch equals H(x; x)."""
-        return self.centre.cost + (2 * self.weight * self.violation if self.violation else 0.0)
+        allowed = (1 + self.rho) * self.weight * self.violation if self.violation else 0.0
+        return self.centre.cost + allowed
 
     @property
     def excess_allowed(self) -> float:
@@ -65,12 +67,14 @@ class Improvement:
 @dataclass(frozen=True)
 class Controls:
     """`proximity` is the paper's mu, and `weight` multiplies the constraints. `reach` is the length
-    that the next step is expected to have."""
+    that the next step is expected to have. The published method states `rho`. With none, the weight
+    puts c in the units of f, so that rho is 1, and steps may be less exact."""
 
     proximity: float = 1.0
     weight: float = 4.0
     reach: float = 1.0
     metric: Metric = field(default_factory=Metric)
+    rho: float | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,9 @@ class ProximalSubproblem:
 
     def __init__(self, problem: ProximalProblem, centre: PointValues, controls: Controls) -> None:
         self._problem, self._centre, self._controls = problem, centre, controls
-        self.improvement = Improvement(centre, controls.weight)
+        self.improvement = Improvement(
+            centre, controls.weight, 1.0 if controls.rho is None else controls.rho
+        )
         self._count = len(problem.scale)
         self._is_constraint = np.arange(len(centre.functions)) >= len(centre.objectives)
         self._program = self._quadratic_program()
@@ -152,9 +158,10 @@ class ProximalSubproblem:
             trial = ProximalStep(point, step, -level, closeness, shares, share, models)
             best = trial if best is None or trial.gain > best.gain else best
             master_reduction = -found.point[-1] * controls.reach
-            if master_reduction - trial.predicted_reduction <= max(
-                INEXACTNESS * closeness / 2, SHARE_LEFT * master_reduction, blur
-            ):
+            allowed = INEXACTNESS * trial.length**2 / 2
+            if controls.rho is None:
+                allowed = max(INEXACTNESS * closeness / 2, SHARE_LEFT * master_reduction)
+            if master_reduction - trial.predicted_reduction <= max(allowed, blur):
                 return best
             if (
                 master_reduction <= controls.proximity * tolerance**2

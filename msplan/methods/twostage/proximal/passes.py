@@ -14,6 +14,7 @@ from msplan.arrays import Floats
 from msplan.methods.twostage.proximal.problem import Function, ProximalProblem
 from msplan.methods.twostage.proximal.statement import DesignProblem, Requirement
 from msplan.methods.twostage.proximal.tails import Quantile, SmoothedQuantile, Superquantile, Tail
+from msplan.methods.twostage.proximal.textbook import SigmoidMean
 from msplan.methods.twostage.proximal.units import ProblemUnits
 
 WIDTHS = (0.3, 0.12, 0.05, 0.02)  # The paper's theta, as shares of the spread at the tail's edge.
@@ -32,6 +33,7 @@ class HomotopyPass:
     width: float = 0.0
     is_rough: bool = True
     attempt: int = 0  # Each begins anew.
+    is_textbook: bool = False
 
     @property
     def lowers_cost(self) -> bool:
@@ -43,7 +45,7 @@ class HomotopyPass:
 
     def most_iterations(self, is_feasible: bool) -> int:
         """Feasibility that is slow to come is better sought without an eye on the cost."""
-        return 3000 if is_feasible and not self.is_rough else 80
+        return 3000 if self.is_textbook or (is_feasible and not self.is_rough) else 80
 
 
 def plan(statement: DesignProblem, *, may_retry: bool) -> list[HomotopyPass]:
@@ -81,7 +83,7 @@ def problem_of(
         if one.aim == "rescue" and requirement.kind != "always":
             tail = replace(tail, mass=_within_reach(tail, failure))
         side = hard if requirement.kind == "always" else reliable
-        side.append(_function(requirement, tail, one.width, anchor))
+        side.append(_function(requirement, tail, one, anchor))
     if one.aim == "mend":
         return ProximalProblem(hard, [], statement.region, units.variables)
     if one.aim == "rescue":
@@ -96,10 +98,12 @@ def _within_reach(tail: Tail, failure: float) -> float:
     return max(tail.mass, failure - step)
 
 
-def _function(requirement: Requirement, tail: Tail, width: float, anchor: Floats) -> Function:
+def _function(requirement: Requirement, tail: Tail, one: HomotopyPass, anchor: Floats) -> Function:
     if requirement.kind == "buffered":
         return partial(Superquantile, tail)
-    if requirement.kind == "always" or not width:
+    if requirement.kind == "chance" and one.is_textbook and tail.mass:
+        return partial(SigmoidMean, tail)
+    if requirement.kind == "always" or not (width := one.width):
         return partial(Quantile, tail)
     spread = tail.local_spread(anchor)
     return partial(SmoothedQuantile, tail, width=width * (spread if 1e-3 < spread < np.inf else 1))

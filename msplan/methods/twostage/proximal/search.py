@@ -17,6 +17,7 @@ from msplan.methods.twostage.proximal.options import ProximalOptions
 from msplan.methods.twostage.proximal.passes import HomotopyPass, plan, problem_of
 from msplan.methods.twostage.proximal.starts import first_point
 from msplan.methods.twostage.proximal.statement import DesignProblem, refusal, warn_of_small_samples
+from msplan.methods.twostage.proximal.textbook import TextbookDescent
 from msplan.methods.twostage.proximal.units import ProblemUnits, measure
 from msplan.random_streams import Stream, generator
 
@@ -35,6 +36,8 @@ class DesignSearch(Search):
         self._statement = statement = DesignProblem(self.job.model)
         warn_of_small_samples(statement)
         self._passes = plan(statement, may_retry=self.options.models > 1)
+        if self.options.textbook:
+            self._passes = [HomotopyPass("save", is_rough=False, is_textbook=True)]
         self._at, self._repeats, self.is_critical = 0, 0, False
         if not memory:
             self._best = Design.at(statement, first_point(statement, self.job.solver))
@@ -46,7 +49,8 @@ class DesignSearch(Search):
         self._begin(Design.at(statement, memory["anchor"]))
         self._descent.centre = self._descent.problem.at(memory["point"])
         proximity, weight, reach = map(float, memory["controls"])
-        self._descent.controls = Controls(proximity, weight, reach, Metric(memory.get("metric")))
+        metric, rho = Metric(memory.get("metric")), self._descent.controls.rho
+        self._descent.controls = Controls(proximity, weight, reach, metric, rho)
         self._iterations, self.is_critical = iterations, bool(critical)
         if ended:
             self._terminate()
@@ -68,6 +72,8 @@ class DesignSearch(Search):
     def best(self) -> Design:
         if self.termination_status:
             return self._best
+        if self.options.textbook:
+            return self._current()
         return min(self._best, self._current(), key=lambda design: design.rank)
 
     def iterate(self) -> Row:
@@ -140,10 +146,18 @@ class DesignSearch(Search):
         if one.is_rough:
             options = ProximalOptions(max(one.tolerance, options.tolerance), options.models)
         centre = problem.at(design.point)
-        self._descent = Descent(problem, centre, options, self.job.solver, is_rough=one.is_rough)
+        arguments = problem, centre, options, self.job.solver
+        is_plain = one.is_textbook
+        self._descent = (
+            TextbookDescent(*arguments) if is_plain else Descent(*arguments, is_rough=one.is_rough)
+        )
 
     def _end_pass(self) -> None:
         one, design = self._pass, self._current()
+        if one.is_textbook:
+            self._best, self.is_critical = design, self._descent.is_critical
+            self._terminate()
+            return
         if design.rank <= self._best.rank or (
             not one.is_rough and design.is_feasible and self._is_no_dearer(design)
         ):

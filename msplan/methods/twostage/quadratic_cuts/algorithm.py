@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from msplan.arrays import Floats
-from msplan.errors import UnboundedError
+from msplan.errors import SolverError, UnboundedError
 from msplan.methods.twostage.quadratic_cuts.models import CutModel, ModelMinimum
 from msplan.methods.twostage.quadratic_cuts.options import QbOptions, QccOptions
 from msplan.methods.twostage.quadratic_cuts.problem import Incumbent, QuadraticCut
@@ -20,13 +20,16 @@ def iterations(
     """Yields once for each oracle call, with the bound up to date. The first call is made now."""
     cut = incumbent.visit(incumbent.start)
     model.update(cut, None)
-    step = _first_step_size(incumbent, cut)
+    step = 1.0 if options.textbook else _first_step_size(incumbent, cut)
     if not isinstance(options, QbOptions):
-        return _qcc(incumbent, model, step)
-    return _qb(incumbent, model, options.step_size or step, gap, may_grow=not options.step_size)
+        return _qcc(incumbent, model, step, is_textbook=options.textbook)
+    may_grow = not (options.step_size or options.textbook)
+    return _qb(incumbent, model, options.step_size or step, gap, may_grow=may_grow)
 
 
-def _qcc(incumbent: Incumbent, model: CutModel, step: float) -> Iterator[None]:
+def _qcc(
+    incumbent: Incumbent, model: CutModel, step: float, *, is_textbook: bool
+) -> Iterator[None]:
     """Minimise the model, and cut there. With no curvature this is Kelley's method.
 
     Until the cuts hem the model in, ever longer proximal steps stand in for its minimum.
@@ -35,6 +38,11 @@ def _qcc(incumbent: Incumbent, model: CutModel, step: float) -> Iterator[None]:
     while True:
         lowest = model.minimise()
         incumbent.prove(lowest.bound)
+        if lowest.point is None and is_textbook:
+            raise SolverError(
+                "The cuts have no minimum yet, so the published method has no next point. Bound "
+                "the first stage's variables, or leave out textbook."
+            )
         if (point := lowest.point) is None:
             point, lowest = _near(model, incumbent.point[incumbent.problem.columns], step)
             step = min(2 * step, longest)

@@ -45,7 +45,9 @@ class QuadraticCutSearch(Search):
         self.start = memory["point"] if memory else self._feasible_start()
         root = _curvature_root(job.model, first, self.options.curvature)
         problem = Composite(_mean_recourse(self._oracle), first.program, first.outgoing, root)
-        self._incumbent = incumbent = Incumbent(problem, self.start)
+        self._incumbent = incumbent = Incumbent(
+            problem, self.start, may_retreat=not self.options.textbook
+        )
         typical_cost = TYPICAL_COST * job.model.scaled().units.cost
         incumbent.measure = partial(relative_gap, unit=min(typical_cost / SMALL_COST, 1.0))
         if memory and job.resumed:

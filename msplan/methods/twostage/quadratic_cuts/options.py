@@ -6,17 +6,21 @@ from numbers import Real
 from typing import Literal
 
 from msplan.errors import InputError
+from msplan.methods.twostage.common.textbook import settle
 
 
 @dataclass(frozen=True)
 class QccOptions:
-    """The options of `qcc`: the paper's model C, B or A, and A's share `tau` of the old cut."""
+    """The options of `qcc`: the paper's model C, B or A, and A's share `tau` of the old cut.
+    `textbook` runs the method as published, by default with scalar curvature."""
 
     cuts: Literal["all", "two", "one"] = "all"
     tau: float | None = None
-    curvature: Literal["matrix", "scalar"] = "matrix"
+    curvature: Literal["matrix", "scalar"] | None = None
+    textbook: bool = False
 
     def __post_init__(self) -> None:
+        settle(self, "curvature", "matrix", "scalar")
         if self.cuts not in ("all", "two", "one"):
             raise InputError(f"cuts is {self.cuts!r}. Choose 'all', 'two' or 'one'.")
         tau = self.tau
@@ -24,6 +28,10 @@ class QccOptions:
             self.cuts != "one" or not isinstance(tau, float) or not 0 < tau < 1
         ):
             raise InputError(f"tau is {tau!r}. It lies between 0 and 1, and needs cuts='one'.")
+        if self.textbook and self.cuts == "one" and tau is None:
+            raise InputError(
+                "The published model with one cut needs tau. Give it, between 0 and 1."
+            )
 
 
 @dataclass(frozen=True)

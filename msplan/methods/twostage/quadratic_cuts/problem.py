@@ -60,8 +60,8 @@ class QuadraticCut:
 class Incumbent:
     """The best point so far, and the best proven bound. `start` is feasible."""
 
-    def __init__(self, problem: Composite, start: Floats) -> None:
-        self.problem = problem
+    def __init__(self, problem: Composite, start: Floats, *, may_retreat: bool = True) -> None:
+        self.problem, self._may_retreat = problem, may_retreat
         self.start = start
         # Measured from far away, the shared term and the rest of a cut would cancel badly.
         self.origin = start[problem.columns]
@@ -87,7 +87,7 @@ class Incumbent:
         try:
             return self._visit(point)
         except (ModelError, SolverError):
-            if not self.calls:
+            if not (self.calls and self._may_retreat):
                 raise
             return self._visit(point + SHORT_OF * (self.point - point))
 

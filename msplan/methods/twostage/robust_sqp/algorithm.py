@@ -29,6 +29,7 @@ from msplan.methods.twostage.robust_sqp.subproblems import (
     WeightedRows,
     shortest_step,
 )
+from msplan.methods.twostage.robust_sqp.textbook import TextbookRobustSqp
 from msplan.random_streams import Stream, generator
 
 SUFFICIENT = 0.1  # The paper's theta.
@@ -42,6 +43,7 @@ class RobustSqp(KktSearch):
     """Algorithms 1 and 2. `step_size` is the alpha that the second carries between iterations."""
 
     options: RobustSqpOptions
+    published = TextbookRobustSqp
     SAVED = (
         "step_size", "escapes", "least_violated", "stall", "merit", "sampling", "feasibility",
         "objective",
@@ -153,7 +155,9 @@ class RobustSqp(KktSearch):
         ratios = [noise / max(step_size**2 * step.curvature, 1e-300)]
         if after := self._attempt(before, step, step_size, relaxation):
             predicted_reduction = step_size * self.merit.predicted_reduction(step, relaxation)
-            ratios.append(change_variance(before, after) / max(predicted_reduction**2, 1e-300))
+            ratios.append(
+                change_variance(before, after) / max(np.square(predicted_reduction), 1e-300)
+            )
         self.sampling.adapt(*ratios, np.inf if self._is_solved(self.residual) else 0.0)
         is_taken = self.at is not start
         self.step_size = min(step_size * GROWTH, 1.0) if is_taken else max(step_size / GROWTH, 1e-9)

@@ -17,12 +17,13 @@ class RobustSqpOptions:
     `sample_size` is by default the number that the model lists.
 
     `tolerance` is on the relative KKT residual: by default 1e-8, or 1e-6 if Ipopt solves the
-    second stage.
+    second stage. `textbook` runs the method as published, which stops on a step of 1e-6.
     """
 
     sampling: Literal["adaptive", "fixed", "exact"] = "adaptive"
     sample_size: int | None = None
     tolerance: float | None = None
+    textbook: bool = False
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:

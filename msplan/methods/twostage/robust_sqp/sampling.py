@@ -38,10 +38,16 @@ class AdaptiveSampling(Resumable):
         self.threshold, self.exceedances, self.undersampled = 0.0, 0, 0
 
     @property
+    def is_exact(self) -> bool:
+        oracle = self._oracle
+        return self._options.sampling == "exact" or (
+            len(oracle.every) < 2 and not oracle.is_sampled
+        )
+
+    @property
     def is_over(self) -> bool:
         """Whether to finish by Algorithm 1, on the `final` sample."""
-        oracle = self._oracle
-        if self._options.sampling == "exact" or (len(oracle.every) < 2 and not oracle.is_sampled):
+        if self.is_exact:
             return True
         if self._is_fixed:
             return self._stops_itself and self.undersampled >= MOST_UNDERSAMPLED

@@ -12,12 +12,13 @@ from msplan.methods.twostage.common.best_point import PlanCost
 from msplan.methods.twostage.common.first_stage import refusal
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.oracle import Oracle
-from msplan.methods.twostage.common.search import CUT_SHORT, LocalSearch, Row, StallCounter
+from msplan.methods.twostage.common.search import LocalSearch, Row, StallCounter
 from msplan.methods.twostage.common.starting import guess
-from msplan.methods.twostage.sampled_sqp import evaluation
 from msplan.methods.twostage.sampled_sqp.centre import Centre
+from msplan.methods.twostage.sampled_sqp.evaluation import Evaluation
 from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
 from msplan.methods.twostage.sampled_sqp.steps import TrialPoint
+from msplan.methods.twostage.sampled_sqp.textbook import TextbookSampledSqp
 
 PATIENCE = 30  # Iterations in which the objective falls by next to nothing.
 NOISY_PATIENCE = 10  # Iterations whose step a fixed sample cannot tell from noise.
@@ -29,6 +30,7 @@ class SampledSqp(LocalSearch):
     """Algorithms 1 and 2, with the sample sizes of Algorithm 3."""
 
     options: SampledSqpOptions
+    published = TextbookSampledSqp
     SAVED = ("centre",)
 
     def set_up(self, memory: Memory) -> None:
@@ -41,7 +43,7 @@ class SampledSqp(LocalSearch):
             start = first.point(job.resumed.decision)
         self.centre = Centre(job, self.options, first, oracle, start, spare_starts, memory)
         cost = PlanCost(first, oracle, self.centre.sampling.final)
-        self.keep_best(cost, memory, values_start=self.options.evaluation_samples != 0)
+        self.keep_best(cost, memory)
         self._stall, self._noisy, self._cut_count = StallCounter(PATIENCE), 0.0, 0
 
     def iterate(self) -> Row:
@@ -104,7 +106,7 @@ class SampledSqp(LocalSearch):
         step = (trial.solution.point[self.first.outgoing] - centre.outgoing) / scale
         if trial.predicted_reduction <= centre.negligible and centre.is_feasible:
             return variance, 0.0
-        return variance, 4 * trial.predicted_reduction**2 / max(float(step @ step), 1e-30)
+        return variance, 4 * np.square(trial.predicted_reduction) / max(step @ step, 1e-30)
 
     def _has_stalled(self, *, is_noise: bool) -> bool:
         centre = self.centre
@@ -132,16 +134,31 @@ class SampledSqp(LocalSearch):
         return Result(decision=self.first.decision(centre.point), details=details)
 
     def conclude(self, result: Result) -> None:
-        centre, has_time = self.centre, result.status not in CUT_SHORT
+        centre = self.centre
         if not centre.screen.is_current:
             centre.review()
             centre.subgradient, result.decision = centre.at.gradient, self.snapshot().decision
-        evaluation.set_objective(result, centre, centre.at)
-        result.details |= self.first.details(centre.point, centre.subgradient, centre.oracle.solves)
-        if has_time and self.options.evaluation_samples != 0:
-            evaluation.evaluate(result, centre)
+        evaluation = Evaluation(self.first, centre.sampling, centre.point, centre.at)
+        evaluation.report(result, centre.subgradient)
         if result.status == "stalled":
-            result.notes.append(evaluation.why_stalled(centre))
+            result.notes.append(_why_stalled(centre))
+
+
+def _why_stalled(centre: Centre) -> str:
+    if not centre.sampling.is_final:
+        return (
+            f"The steps are down to the noise of {centre.sampling.size} samples. For a more "
+            "accurate decision, raise sample_size or choose sampling=adaptive."
+        )
+    if centre.last_failure is not None:
+        return (
+            "The decision is not shown to be stationary: nearby decisions that seem better have "
+            f"no recourse. {centre.oracle.report(centre.last_failure)}"
+        )
+    return (
+        "The objective has stopped falling, but the decision is not shown to be stationary to "
+        "the tolerance. The recourse may jump nearby, or be solved less accurately than that."
+    )
 
 
 METHOD = Method(SampledSqpOptions, lambda model, _: refusal(model), SampledSqp.train)

@@ -173,8 +173,8 @@ class Centre(Resumable):
     def restart(self, point: Floats) -> None:
         """With nothing kept of what was learnt elsewhere."""
         self.feasibility_cuts.drop_local(-np.inf, 0.0)
-        self.resample(point)
-        self._exact.start_afresh()
+        self.sampling.size = self.sampling.cap
+        self.resample(point if self.first.is_feasible(point) else self._restored(point))
         self._origin, self.refusals, self.curvature = None, 0, self._first_curvature({})
 
     def escape(self) -> bool:

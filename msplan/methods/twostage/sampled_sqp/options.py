@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from msplan.errors import InputError
+from msplan.methods.twostage.common.textbook import settle
 from msplan.validation import MAX_OUTCOMES
 
 
@@ -17,6 +18,7 @@ class SampledSqpOptions:
 
     `subproblem="linearised"` takes the steps of Algorithm 2, whose nu is `step_scale` and whose
     first mu is `step_allowance`. `tolerance` is on the predicted reduction, and is relative.
+    `textbook` runs the method as it was published.
     """
 
     sampling: Literal["adaptive", "scheduled", "fixed"] = "adaptive"
@@ -25,13 +27,15 @@ class SampledSqpOptions:
     noise_share: float = 0.25
     growth: float = 1.25
     curvature: float | None = None
-    subproblem: Literal["exact", "linearised"] = "exact"
+    subproblem: Literal["exact", "linearised"] | None = None
     step_scale: float = 1.0
     step_allowance: float = 1.0
     tolerance: float | None = None
     evaluation_samples: int | None = None
+    textbook: bool = False
 
     def __post_init__(self) -> None:
+        settle(self, "subproblem", "exact", "linearised", is_fixed=True)
         for name in ("noise_share", "growth", "curvature", "tolerance"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"The option {name} must be positive, not {value}.")

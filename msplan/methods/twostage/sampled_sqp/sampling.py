@@ -20,7 +20,7 @@ class SampleSchedule:
     """The samples: new draws for each step until `size` reaches `cap`, and then a final one."""
 
     def __init__(self, oracle: Oracle, options: SampledSqpOptions, seed: int) -> None:
-        self._oracle, self._options, self._seed = oracle, options, seed
+        self.oracle, self.options, self.seed = oracle, options, seed
         listed = len(oracle.every)
         usual = min(listed, MOST_LINEAR if oracle.is_compiled else MOST_NONLINEAR)
         asked = options.sample_size if options.sampling == "fixed" else 0
@@ -36,24 +36,24 @@ class SampleSchedule:
 
     @cached_property
     def final(self) -> Sample:
-        return (
-            self._oracle.every if self.cap == len(self._oracle.every) else self._draw(0, self.cap)
-        )
+        return self.oracle.every if self.cap == len(self.oracle.every) else self._draw(0, self.cap)
 
     def sample(self, iteration: int) -> Sample:
         return self.final if self.is_final else self._draw(iteration + 1, self.size)
 
     def _draw(self, number: int, size: int) -> Sample:
-        rng = generator(self._seed, Stream.SAMPLED_SQP, number)
-        return self._oracle.draw(rng, size, fresh=self._fresh)
+        rng = generator(self.seed, Stream.SAMPLED_SQP, number)
+        return self.oracle.draw(rng, size, fresh=self._fresh)
 
     def update(self, iteration: int, variance: float, signal: float) -> None:
         """Algorithm 3: the mean subgradient's variance may be a share of `signal`, which is the
         squared slope that drives the step."""
-        options, wanted = self._options, float(self.size)
+        options, wanted = self.options, float(self.size)
         if options.sampling == "scheduled":
             exponent = min(options.growth * math.log(iteration + 1), math.log(self.cap + 1))
             wanted = round(options.sample_size * math.exp(exponent))
+        elif options.sampling == "adaptive" and options.textbook:
+            wanted = max(wanted, variance / (options.noise_share * signal) if signal else math.inf)
         elif options.sampling == "adaptive":
             allowed = options.noise_share * signal
             if not allowed:

@@ -8,9 +8,11 @@ from scipy import sparse
 
 from msplan.arrays import Floats
 from msplan.lowering.program import Program
+from msplan.lowering.tangent import Tangent
 from msplan.methods.twostage.common.bundle import GROUPS
 from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.master import LinearCuts, MasterProblem, MasterSolution, product
+from msplan.methods.twostage.common.memory import Resumable
 from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
 from msplan.solvers.interface import Status
 from msplan.tolerances import ROUNDING
@@ -102,13 +104,12 @@ class ExactSteps:
 class LinearisedSteps:
     """Algorithm 2: a quadratic program, and a line search on the constraints alone.
 
-    `alpha` is for the first stage's own functions. `row_curvature` is the paper's H, and `penalty`
-    its theta.
+    `alpha` is for the first stage's own functions.
     """
 
     def __init__(self, first: FirstStage, options: SampledSqpOptions, solver: str) -> None:
-        self._first, self._options, self._solver = first, options, solver
-        self.alpha = self.row_curvature = self.penalty = 0.0
+        self._first, self._solver = first, solver
+        self.alpha, self._sizes = 0.0, StepSizes(first, options)
 
     def propose(
         self, point: Floats, model: LocalModel, progress: int | None
@@ -145,34 +146,53 @@ class LinearisedSteps:
             return Status.FAILED
 
         misses, excess = rows - at.rows - at.jacobian @ step, first.excess(at.rows)
-        self.row_curvature = max(
-            self.row_curvature, 2 * np.abs(misses).max(initial=0) / max(length, SHORTEST**2)
-        )
-        needed = (1 + PENALTY_MARGIN) * np.abs(found.duals).max(initial=0.0)
-        # A penalty left from an infeasible start would cramp every later step.
-        excessive = self.penalty > EXCESSIVE_PENALTY * needed
-        self.penalty = self.penalty / 2 if excessive else max(self.penalty, needed)
         curved = self.alpha * length + model.curvature(step[first.outgoing])
-        share = self._search(point, step, excess, float(np.abs(found.duals) @ excess), curved)
-        taken = self._options.step_scale * min(share, self._limit(curved, length, progress))
+        taken = self._sizes.choose(point, at, step, found.duals, length, curved, progress)
+        penalty = self._sizes.penalty
         predicted_reduction = (
             -at.gradient @ step - self.alpha * length / 2 - model.rise(step[first.outgoing])
         )
         trial = point + taken * step
         cost, rows = first.values(trial)
-        first_stage_reduction = (
-            at.cost - cost + self.penalty * (excess.sum() - first.excess(rows).sum())
-        )
+        first_stage_reduction = at.cost - cost + penalty * (excess.sum() - first.excess(rows).sum())
         if length > SHORTEST**2:
             seen = 2 * (error - found.duals @ misses) / length  # The Lagrangian's curvature.
             self.alpha = float(np.clip(seen, self.alpha / 2, 10 * self.alpha))
         return TrialPoint(
             trial,
             first_stage_reduction,
-            float(predicted_reduction + self.penalty * excess.sum()),
+            float(predicted_reduction + penalty * excess.sum()),
             found,
             model,
         )
+
+
+class StepSizes(Resumable):
+    """The line search of Algorithm 2. `row_curvature` is the paper's H, and `penalty` its theta."""
+
+    SAVED = ("row_curvature", "penalty")
+
+    def __init__(self, first: FirstStage, options: SampledSqpOptions) -> None:
+        self._first, self._options = first, options
+        self.row_curvature = self.penalty = 0.0
+
+    def choose(
+        self, point: Floats, at: Tangent, step: Floats, duals: Floats, length: float,
+        curved: float, progress: int | None,
+    ) -> float:  # fmt: skip
+        """The share of `step` to take. `length` is `|d|^2`, and `curved` is `alpha |d|^2`."""
+        first, is_textbook = self._first, self._options.textbook
+        misses = np.abs(first.values(point + step)[1] - at.rows - at.jacobian @ step)
+        seen = 2 * misses[np.isfinite(misses)].max(initial=0) / max(length, SHORTEST**2)
+        self.row_curvature = max(self.row_curvature, seen)
+        needed = (1 + PENALTY_MARGIN) * np.abs(duals).max(initial=0.0)
+        # A penalty left from an infeasible start would cramp every later step.
+        is_excessive = not is_textbook and self.penalty > EXCESSIVE_PENALTY * needed
+        self.penalty = self.penalty / 2 if is_excessive else max(self.penalty, needed)
+        beyond = at.rows - np.clip(at.rows, first.row_lower, first.row_upper)
+        priced = abs(duals @ beyond) if is_textbook else np.abs(duals) @ np.abs(beyond)
+        share = self._search(point, step, np.abs(beyond), float(priced), curved)
+        return self._options.step_scale * min(share, self._limit(curved, length, progress))
 
     def _search(
         self, point: Floats, step: Floats, excess: Floats, priced: float, curved: float
