@@ -107,6 +107,7 @@ def true_objective(model: ms.Model) -> Callable[[np.ndarray], float]:
 class Step(NamedTuple):
     solves: int
     size: int
+    violation: float
     decision: np.ndarray
 
 
@@ -121,7 +122,8 @@ def trace(
 
         def record(self, snapshot: Callable[[], Result], **row: Any) -> str | None:
             self.iteration += 1
-            steps.append(Step(row["recourse_solves"], row["sample_size"], snapshot().decision))
+            measures = row["recourse_solves"], row["sample_size"], row["violation"]
+            steps.append(Step(*measures, snapshot().decision))
             return self.must_stop()
 
         def must_stop(self) -> str | None:

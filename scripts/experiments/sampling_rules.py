@@ -1,10 +1,12 @@
-"""Stationarity error against second-stage solves, for five sampling rules on `pricing`.
+"""Stationarity error against second-stage solves, for five sampling rules on `pricing`: by
+Algorithm 1 of Wang, Aravena and Petra as published (dashed), and by our default steps.
 
 Writes sampling_rules.html, or the file that is named.
 """
 
 import argparse
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +37,11 @@ def main() -> None:
     budgets = np.geomspace(10, arguments.solves, 120)
     titles = (f"Error, mean of {arguments.seeds} seeds", "Sample size")
     figure, rows = make_subplots(1, 2, subplot_titles=titles), []
-    for colour, (name, options) in zip(qualitative.Safe, RULES.items(), strict=False):
+    for (colour, rule), textbook in product(
+        zip(qualitative.Safe, RULES, strict=False), (True, False)
+    ):
+        name = f"{rule}, {'published' if textbook else 'default'}"
+        options = RULES[rule] | {"textbook": textbook}
         errors, sizes = [], []
         for seed in range(arguments.seeds):
             steps = trace(build_case("pricing"), seed, arguments.solves, **options)
@@ -44,7 +50,7 @@ def main() -> None:
             errors.append(np.array([pricing_error(point) for point in points])[done])
             sizes.append(np.array([steps[0].size, *(step.size for step in steps)])[done])
         for column, values in enumerate((errors, sizes), 1):
-            line = {"color": colour, "shape": "hv"}
+            line = {"color": colour, "shape": "hv", "dash": "dash" if textbook else "solid"}
             curve = go.Scatter(x=budgets, y=np.mean(values, axis=0), name=name, line=line)
             figure.add_trace(curve.update(legendgroup=name, showlegend=column == 1), 1, column)
         shares = np.searchsorted(budgets, arguments.solves * np.array([0.03, 0.3, 0.999]))
