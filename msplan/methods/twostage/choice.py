@@ -19,11 +19,15 @@ def for_few_outcomes(model: LoweredModel, *, iterates: bool) -> list[tuple[str, 
     curved = (stage.program.nonlinear for stage in model.stages.values())
     if any(terms is not None and Op.MAX in terms.tape.ops for terms in curved):
         return []  # Both methods need smooth functions.
-    later = (node for node, _ in model.children(model.graph.root[0][0]))
+    first = model.graph.root[0][0]
     if not any(
         definition.stages[node].variables and model.given_state(node).program.nonlinear
-        for node in later
+        for node, _ in model.children(first)
     ):
         return []  # An LP or QP recourse is quick to solve, and its optimum is global.
     why = "the model is smooth and not convex, with few enough outcomes to solve whole"
-    return [(name, why) for name in (["filter-sqp"] if iterates else ["extensive", "filter-sqp"])]
+    if not iterates:
+        return [("extensive", why), ("filter-sqp", why)]
+    # Cut short, filter-sqp would leave a plan that misses the first stage's curved rows.
+    terms = model.stages[first].program.nonlinear
+    return [] if terms is not None and terms.rows.nnz else [("filter-sqp", why)]

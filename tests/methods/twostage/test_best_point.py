@@ -61,3 +61,13 @@ def test_a_start_among_equally_good_plans_is_kept(method):
     x = second.state("x", 2).incoming
     second.minimize((x[0] * x[1] - second.random("area", [3.0, 5.0])) ** 2)
     assert ms.train(model, method).first_stage["x"] == pytest.approx([8, 0.5], abs=1e-3)
+
+
+def test_a_descent_takes_over_where_ipopt_fails_on_the_whole_form(monkeypatch):
+    def fail(*_):
+        raise ms.SolverError("No answer.")
+
+    monkeypatch.setattr("msplan.methods.extensive.train", fail)
+    policy = ms.train(rare_loss(), "extensive")
+    assert (policy.status, policy.objective) == ("local", pytest.approx(16))
+    assert "sampled-sqp took over" in policy.notes[-1]

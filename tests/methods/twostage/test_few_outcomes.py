@@ -55,3 +55,10 @@ def test_decomposition_reaches_an_optimum_on_a_states_bound(method, outcomes):
     policy, referee = (ms.train(pooling(outcomes), name) for name in (method, "extensive"))
     assert policy.status == "local"
     assert policy.objective == pytest.approx(referee.objective, rel=1e-6)
+
+
+def test_a_few_iterations_give_a_plan_with_its_value():
+    policy = ms.train(pooling(2), iterations=1)
+    assert policy.method == "filter-sqp"
+    assert policy.log.objective[0] != pytest.approx(policy.objective, rel=1e-4)
+    assert policy.objective == pytest.approx(ms.simulate(policy, exact=True).mean, rel=1e-6)

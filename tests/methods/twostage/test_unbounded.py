@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import msplan as ms
+from msplan.lowering.model import LoweredModel
+from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.unbounded import DivergenceTest
+from msplan.model.model import define
+from msplan.solvers.interface import Status
 from msplan.solvers.unbounded_ray import is_unbounded_ray
 
 FREE = np.full(1, -np.inf), np.full(1, np.inf)
@@ -70,3 +74,13 @@ def test_a_sample_that_is_unbounded_does_not_condemn_the_model(method):
     risk = model.stages[1].random("risk", np.append(np.zeros(9_999), 1e4))
     model.stages[1].minimize(risk * x**2 - 4 * x)
     assert ms.train(model, method).objective == pytest.approx(-4)
+
+
+@pytest.mark.parametrize(("sale", "error"), [(0, ms.SolverError), (1, ms.UnboundedError)])
+def test_an_unbounded_master_problem_counts_only_with_the_state_held(sale, error):
+    model = ms.Model(2)
+    plan, later = model.stages
+    plan.minimize(-(plan.state("x").outgoing ** 4) - sale * plan.variable("sold", lower=0))
+    later.minimize(later.state("x").incoming ** 6)
+    first = FirstStage(LoweredModel(define(model)))
+    assert type(first.master_error(Status.UNBOUNDED, first.start, "auto")) is error

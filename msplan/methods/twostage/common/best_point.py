@@ -35,6 +35,10 @@ class PlanCost:
             return self.first.values(point)[0] + found.mean
         return np.inf if found.status == Status.INFEASIBLE else np.nan
 
+    @property
+    def is_exact(self) -> bool:
+        return self.sample is self.oracle.every
+
     def divergence_test(self, start: Floats) -> DivergenceTest:
         first = self.first
         bounds = first.lower, first.upper

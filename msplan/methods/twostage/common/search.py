@@ -208,10 +208,15 @@ class LocalSearch(Search):
     def _conclude(self, result: Result) -> None:
         super()._conclude(result)
         best, (point, cost) = self.best, self.position()
-        if self._is_global(self.termination_status) or not best.has_candidate:
+        # A plan may be sound while the search's own second stages are not yet.
+        is_unvalued = result.status == "iterations" and result.objective is None
+        is_unvalued = is_unvalued and best.cost_of.is_exact and self.first.is_feasible(point)
+        if self._is_global(self.termination_status) or not (best.has_candidate or is_unvalued):
             return
         try:
             cost = cost if cost < np.inf else best.valued(point)[1]
+            if is_unvalued and cost < np.inf:
+                result.objective = cost
             best.value_start(cost)
         finally:  # Even with no time left to value the last point.
             if best.beats(point, cost, is_solution=self.termination_status in SOLVED):
@@ -222,9 +227,9 @@ class LocalSearch(Search):
             )
 
     def _fall_back(self, result: Result) -> None:
-        point, cost_of = self.best.point, self.best.cost_of
+        point = self.best.point
         result.decision, result.interval = self.first.decision(point), None
-        result.objective = self.best.cost if cost_of.sample is cost_of.oracle.every else None
+        result.objective = self.best.cost if self.best.cost_of.is_exact else None
         result.details.pop("message", None)
         result.details |= {"stationarity": None, "violation": self.first.violation(point)}
         result.notes = ["The plan is the best that the search met, which was not its last."]

@@ -38,6 +38,9 @@ class FilterSqp(KktSearch):
     """The paper's algorithm, with a restoration phase for when its QP gives no step."""
 
     options: FilterSqpOptions
+    at: FormPoint
+    filter: Filter
+    damping: float
     published = TextbookFilterSqp
     SAVED = ("duals", "damping", "last_length", "stall")
 

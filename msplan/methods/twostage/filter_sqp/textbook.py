@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from msplan.arrays import Floats
 from msplan.core.method import Result
 from msplan.errors import InputError
 from msplan.methods.twostage.common.kkt import conclude_kkt, solved_status
@@ -23,6 +24,7 @@ class TextbookFilterSqp(Search):
     """Steps 1 to 7. `matrix` is B, and `pairs` is the filter: a row of F and G for each member."""
 
     options: FilterSqpOptions
+    matrix: Floats
     SAVED = ("matrix", "pairs", "duals")
 
     def set_up(self, memory: Memory) -> None:
@@ -75,7 +77,7 @@ class TextbookFilterSqp(Search):
             self.pairs = np.vstack([self.pairs[kept], _pair(trial)])
         move = trial.point - at.point
         change = trial.gradient - at.gradient - self.duals @ (trial.jacobian - at.jacobian)
-        curvature = max(move @ change, LEAST_CURVATURE * (move @ self.matrix @ move))
+        curvature = max(float(move @ change), LEAST_CURVATURE * float(move @ self.matrix @ move))
         self.matrix, self.at = damped_bfgs(self.matrix, move, change, curvature), trial
         return float(step_size)
 
