@@ -102,6 +102,7 @@ def test_qcc_has_no_stand_in_for_a_model_without_a_minimum():
         train(sqp_models.newsvendor(), "qcc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sampled-sqp", "robust-sqp", "filter-sqp", "proximal"])
 def test_a_resumed_run_repeats_an_unbroken_one(method, tmp_path):
     def build():
