@@ -15,7 +15,7 @@ from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.search import LocalSearch, Row, StallCounter
 from msplan.methods.twostage.common.starting import guess
 from msplan.methods.twostage.sampled_sqp.centre import Centre
-from msplan.methods.twostage.sampled_sqp.evaluation import Evaluation
+from msplan.methods.twostage.sampled_sqp.evaluation import FinalEstimate
 from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
 from msplan.methods.twostage.sampled_sqp.steps import TrialPoint
 from msplan.methods.twostage.sampled_sqp.textbook import TextbookSampledSqp
@@ -138,7 +138,7 @@ class SampledSqp(LocalSearch):
         if not centre.screen.is_current:
             centre.review()
             centre.subgradient, result.decision = centre.at.gradient, self.snapshot().decision
-        evaluation = Evaluation(self.first, centre.sampling, centre.point, centre.at)
+        evaluation = FinalEstimate(self.first, centre.sampling, centre.point, centre.at)
         evaluation.report(result, centre.subgradient)
         if result.status == "stalled":
             result.notes.append(_why_stalled(centre))

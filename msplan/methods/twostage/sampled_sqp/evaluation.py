@@ -21,7 +21,7 @@ FIRST_DRAWS, MOST_PASSES = 1_000, 60
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class FinalEstimate:
     """The last `point` of a search, with `at`, its recourse on the last sample."""
 
     first: FirstStage

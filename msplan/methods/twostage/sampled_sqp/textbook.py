@@ -10,7 +10,7 @@ from msplan.methods.twostage.common.oracle import Oracle
 from msplan.methods.twostage.common.samples import Recourse
 from msplan.methods.twostage.common.search import Row, Search
 from msplan.methods.twostage.common.textbook import NO_STEP, direction
-from msplan.methods.twostage.sampled_sqp.evaluation import Evaluation
+from msplan.methods.twostage.sampled_sqp.evaluation import FinalEstimate
 from msplan.methods.twostage.sampled_sqp.options import SampledSqpOptions
 from msplan.methods.twostage.sampled_sqp.sampling import SampleSchedule
 from msplan.methods.twostage.sampled_sqp.steps import MOST_HALVINGS, StepSizes
@@ -98,7 +98,9 @@ class TextbookSampledSqp(Search):
         return Result(decision=self.first.decision(self.point), details=details)
 
     def conclude(self, result: Result) -> None:
-        Evaluation(self.first, self.sampling, self.point, self.at).report(result, self.at.gradient)
+        FinalEstimate(self.first, self.sampling, self.point, self.at).report(
+            result, self.at.gradient
+        )
         result.notes += self._notes
         if not self.first.is_feasible(self.point):
             result.objective = result.interval = None
