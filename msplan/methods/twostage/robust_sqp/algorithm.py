@@ -14,7 +14,11 @@ from msplan.methods.twostage.common.kkt import MOST_ESCAPES, MOST_IDLE, KktSearc
 from msplan.methods.twostage.common.memory import Memory
 from msplan.methods.twostage.common.samples import Recourse
 from msplan.methods.twostage.common.search import Row
-from msplan.methods.twostage.robust_sqp.feasibility import MOST_STUCK, FeasibilityPhase, Relaxation
+from msplan.methods.twostage.robust_sqp.feasibility import (
+    MOST_STUCK,
+    FeasibilityPhase,
+    LeastViolation,
+)
 from msplan.methods.twostage.robust_sqp.merit import Merit
 from msplan.methods.twostage.robust_sqp.objective import INCOMPLETE, SampledObjective
 from msplan.methods.twostage.robust_sqp.options import RobustSqpOptions
@@ -101,7 +105,7 @@ class RobustSqp(KktSearch):
             "recourse_solves": self.objective.oracle.solves,
         }
 
-    def _backtrack(self, here: Recourse, relaxation: Relaxation) -> float:
+    def _backtrack(self, here: Recourse, relaxation: LeastViolation) -> float:
         """Algorithm 1. Where the recourse has kinks, each refused point improves the QP."""
         start, step, taken = self.at, None, 0.0
         self.objective.settle(start, here)
@@ -122,7 +126,7 @@ class RobustSqp(KktSearch):
         return taken
 
     def _check_progress(
-        self, start: Linearisation, here: Recourse, relaxation: Relaxation, *, has_stepped: bool
+        self, start: Linearisation, here: Recourse, relaxation: LeastViolation, *, has_stepped: bool
     ) -> None:
         objective = self.objective
         actual_reduction = self.merit(start, here) - self.merit(self.at, self._known or here)
@@ -137,7 +141,7 @@ class RobustSqp(KktSearch):
             self.termination_status = self.solved if self._is_solved(close, LEEWAY) else "stalled"
 
     def _try_one_step(
-        self, here: Recourse, relaxation: Relaxation, rng: np.random.Generator
+        self, here: Recourse, relaxation: LeastViolation, rng: np.random.Generator
     ) -> float:
         """Algorithm 2: one trial, judged on a fresh sample. A failure shortens the next."""
         start, step_size, objective = self.at, self.step_size, self.objective
@@ -163,7 +167,7 @@ class RobustSqp(KktSearch):
         self.step_size = min(step_size * GROWTH, 1.0) if is_taken else max(step_size / GROWTH, 1e-9)
         return step_size if is_taken else 0.0
 
-    def _direction(self, here: Recourse, relaxation: Relaxation) -> RobustStep | None:
+    def _direction(self, here: Recourse, relaxation: LeastViolation) -> RobustStep | None:
         """The QP's step, with the penalty raised if need be to make it one of descent."""
         step = self.objective.direction(self.at, here, relaxation.level)
         self.residual = self.objective.residual(self.at, here, step) if step else None
@@ -175,7 +179,7 @@ class RobustSqp(KktSearch):
         return step
 
     def _attempt(
-        self, here: Recourse, step: RobustStep, step_size: float, relaxation: Relaxation
+        self, here: Recourse, step: RobustStep, step_size: float, relaxation: LeastViolation
     ) -> Recourse | None:
         """Move if the merit falls by enough. Gives the recourse at the point tried."""
         at, objective = self.at, self.objective

@@ -18,7 +18,7 @@ FLAT, SLOW = 1e-6, 1e-4  # Shares of the violation.
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class LeastViolation:
     """A step can take `gain` (Delta) off the linearised violation, which leaves `level` (kappa).
 
     `multipliers` are each row's share in there being any left.
@@ -29,11 +29,11 @@ class Relaxation:
     multipliers: Floats
 
 
-def least_violation(at: Linearisation, radius: float, solver: str) -> Relaxation:
+def least_violation(at: Linearisation, radius: float, solver: str) -> LeastViolation:
     """Burke and Han's LP, over steps of at most `radius` (sigma)."""
     limits, weights, count = at.constraints, at.constraints.weights, len(at.rows)
     if not at.violation:
-        return Relaxation(0.0, 0.0, np.zeros(count))
+        return LeastViolation(0.0, 0.0, np.zeros(count))
     # The step and the gain are both divided by the radius, so that no number is tiny.
     slopes = at.jacobian * at.scale * weights[:, None]
     beyond = np.append(at.rows - limits.upper, limits.lower - at.rows) * np.tile(weights, 2)
@@ -47,13 +47,13 @@ def least_violation(at: Linearisation, radius: float, solver: str) -> Relaxation
     )
     solution = solve_once(program, solver)
     if solution.status[0] != Status.OPTIMAL:
-        return Relaxation(at.violation, 0.0, weights * at.excess)
+        return LeastViolation(at.violation, 0.0, weights * at.excess)
     # The level is taken from the step itself, so that the QP surely has a feasible point.
     rows = at.rows + at.jacobian @ (radius * solution.primal[0, :-1] * at.scale)
     level = min(float((weights * limits.excess(rows)).max()), at.violation)
     level = 0.0 if level <= 1e-9 * at.violation else level + 1e-3 * (at.violation - level)
     multipliers = np.abs(solution.duals[0]).reshape(2, count).sum(axis=0)
-    return Relaxation(level, at.violation - level, multipliers)
+    return LeastViolation(level, at.violation - level, multipliers)
 
 
 class FeasibilityPhase(Resumable):
@@ -70,7 +70,7 @@ class FeasibilityPhase(Resumable):
         self.radius, self.stuck = LARGEST_RADIUS, 0.0
         self.closer: Linearisation | None = None
 
-    def relax(self, at: Linearisation, *, must_move: bool) -> Relaxation:
+    def relax(self, at: Linearisation, *, must_move: bool) -> LeastViolation:
         """`must_move`: even a violation within the tolerance calls for a closer point."""
         self.closer, was_stuck, self.stuck = None, self.stuck, 0.0
         while True:
