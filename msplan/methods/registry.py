@@ -13,6 +13,7 @@ from msplan.lowering.model import LoweredModel
 from msplan.methods.names import HOMES
 from msplan.methods.sddp.curvatures import Curvatures
 from msplan.methods.sddp.lagrangian import has_duality_gap
+from msplan.methods.twostage.choice import for_few_outcomes
 from msplan.settings import parameters, read_settings
 from msplan.validation import brief, did_you_mean
 
@@ -71,6 +72,7 @@ def choose(
     `iterates` says that the user asked for iterations, forward paths or a warm start.
     """
     candidates = list(_candidates(model, given))
+    candidates[1:1] = for_few_outcomes(model, iterates=iterates)
     if not (iterates or given) and _suits_one_search(model):
         why = "the tree is small, and cuts leave a gap where integers follow a continuous state"
         candidates.insert(0, ("extensive", why))
