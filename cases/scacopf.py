@@ -31,6 +31,7 @@ def build(
     switched_shunts: bool = True,
     current_limits: bool | None = None,
     penalty: float | None = None,
+    per_unit: bool = False,
 ) -> ms.Model:
     """`contingencies` keeps that many, spread evenly over the list; 0 gives a plain optimal power
     flow. After one, a unit may move by its ramp limit, or where the file has none, by the share
@@ -41,6 +42,9 @@ def build(
 
     `penalty` replaces PENALTY. A plain optimal power flow uses slack only as a last
     resort, and gives the total as `slack_mw`.
+
+    `per_unit` states the dispatch like the other powers, and not in MW, for a method that does not
+    scale its variables.
     """
     if (contingencies or 0) < 0 or not ramp >= 0 or not smoothing > 0:
         raise ms.InputError("contingencies and ramp must be at least 0, and smoothing positive.")
@@ -56,7 +60,9 @@ def build(
     model = ms.Model(2 if outages else 1)
     now, price = model.stages[0], slack_price(network, penalty, is_plain=not outages)
     total = None if outages else now.variable("slack_mw")
-    dispatch = now.state("dispatch", units.index, lower=units.p_min, upper=units.p_max).outgoing
+    mw = base if per_unit else 1.0
+    least, most = units.p_min / mw, units.p_max / mw
+    dispatch = mw * now.state("dispatch", units.index, lower=least, upper=most).outgoing
     intact = {name: rows[0] for name, rows in topology(network, [[]]).items()}
     intact["running"] = np.ones(len(units))
     slacks = operate(now, network, dispatch, intact, switched_shunts, emergency=False)
@@ -83,7 +89,7 @@ def build(
         "output_pu", units.index, lower=running * low, upper=running * high
     )
     moved = base * after.variable("moved_pu", units.index, lower=-reach, upper=reach)
-    beyond = output - moved - after.state("dispatch", units.index).incoming
+    beyond = output - moved - mw * after.state("dispatch", units.index).incoming
     slacks = operate(after, network, output, left, switched_shunts, emergency=True)
     after.minimize((slack_cost(slacks, base, price) + smoothing * (running * beyond**2).sum()) / 2)
     return model

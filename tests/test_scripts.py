@@ -11,9 +11,10 @@ SCRIPTS = Path(__file__).parents[1] / "scripts"
 TOPICS = runpy.run_path(str(SCRIPTS / "benchmark.py"))["TOPICS"]
 EXPERIMENTS = {
     "cost_of_reliability": "--network 4 --samples 2000 --paths 2000",
-    "hock_schittkowski": "--every 58",
+    "hock_schittkowski": "--every 58 --seeds 1 --iterations 2 5",
+    "liu_ma": "",
     "sampling_rules": "--seeds 1 --solves 2000",
-    "scacopf_samples": "--sizes 2 --iterations 2",
+    "scacopf_samples": "--sizes 2 --iterations 2 --contingencies 4",
 }
 pytestmark = pytest.mark.slow
 
