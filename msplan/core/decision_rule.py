@@ -101,7 +101,9 @@ class DecisionRule:
         later: Floats = np.zeros(count)
         variables: Floats
         stored = self._result.decision if node == model.graph.root[0][0] else None
-        if stored is not None and (node not in self._result.costs_to_go or stage.integer.any()):
+        has_cuts = node in self._result.costs_to_go
+        is_usual = stored is not None and np.allclose(outcomes, stage.outcomes, atol=0)
+        if stored is not None and (not has_cuts or (stage.integer.any() and is_usual)):
             variables = np.tile(stored, (count, 1))
         elif not (stage.variables or rows or model.children(node)):
             variables = np.empty((count, 0))
@@ -113,7 +115,8 @@ class DecisionRule:
                 # The cuts still give the duals, and the decisions for any other outcome.
                 usual, point = np.isclose(outcomes, stage.outcomes, atol=0), found.primal[0].copy()
                 point[lowered.column_of[symbols]] = stored
-                thetas = subproblem.cost_to_go.thetas(point[subproblem.outgoing])
+                lifted = subproblem.cost_to_go.lift(point[subproblem.outgoing])
+                thetas = subproblem.cost_to_go.thetas(lifted)
                 point[-len(thetas) :] = thetas
                 found.primal[usual.all(axis=1)] = point
             variables = found.primal[:, _as_slice(lowered.column_of[symbols])]

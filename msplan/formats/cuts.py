@@ -32,7 +32,7 @@ def _write_for_julia(policy: Policy, path: Path) -> None:
     """SDDP.jl discounts along the arcs, so its cost-to-go is ours times the discount."""
     definition, nodes, left_out = trained(policy).definition, [], 0
     is_markovian = any(node.regime for node in definition.graph.nodes)
-    for cuts in affine_cuts(trained(policy)):
+    for cuts in affine_cuts(trained(policy).with_cuts):
         node, kept = definition.graph.nodes[cuts.node], ~cuts.is_feasibility
         intercepts = (definition.discounts[cuts.node] * cuts.intercepts[kept]).tolist()
         slopes = (definition.discounts[cuts.node] * cuts.slopes[kept]).tolist()

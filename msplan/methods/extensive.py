@@ -1,17 +1,21 @@
 """The method `extensive`: the whole scenario tree as one program. It referees the others."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.core.decision_rule import DecisionRule, Stuck
 from msplan.core.extensive_form import MEASURES, ExtensiveForm
 from msplan.core.failures import Failure
 from msplan.core.gap import relative_gap
 from msplan.core.method import ANOTHER_START, NOT_SAVED, Job, Result
 from msplan.core.node_groups import root_group
-from msplan.core.sample_paths import tree_size
+from msplan.core.rollout import nested_value, rollout
+from msplan.core.sample_paths import every_path, tree_size
+from msplan.deadline import Stopped
 from msplan.errors import Error, InputError, warn
 from msplan.interruptible import interruptible
 from msplan.lowering.model import ROOT, LoweredModel
@@ -60,6 +64,8 @@ def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> R
         warn("nodes has no effect, since the model has no integer variables.")
     is_convex, work = form.is_convex, partial(_solve, job, form, start, options.nodes)
     result = interruptible(work) if _symbols(job.model.definition) >= _LONG_SYMBOLS else work()
+    if options.nodes:
+        result.memory["nodes"] = np.array([options.nodes])
     limit = job.monitor.record(lambda: result, bound=result.bound, objective=result.objective)
     if is_convex and result.objective is not None:
         gap = np.inf if result.bound is None else relative_gap(result.bound, result.objective)
@@ -72,7 +78,17 @@ def train(job: Job, options: ExtensiveOptions, start: Floats | None = None) -> R
                 )
         elif gap > OPTIMAL_GAP and job.gap is not None:
             result.status = "gap"
+        if gap > SIGNIFICANT and result.decision is not None and job.model.graph.nodes[-1].t == 1:
+            with suppress(Stopped, Stuck):
+                result.objective = _value_as_decided(job, form, result, options.nodes)
     return result
+
+
+def _value_as_decided(job: Job, form: ExtensiveForm, result: Result, nodes: int | None) -> float:
+    """The policy solves each outcome anew, and seldom as a search that was cut short left it."""
+    rule = DecisionRule(job.model, result, form, solver=job.solver, gap=job.gap or 0.0, nodes=nodes)
+    paths = every_path(job.model.definition)
+    return nested_value(job.model, paths, rollout(rule, paths))[0] / job.model.units.cost
 
 
 def _solve(job: Job, form: ExtensiveForm, start: Floats | None, nodes: int | None) -> Result:

@@ -170,8 +170,8 @@ class Policy(text.Summarised):
         node = inputs.node_at(definition, t, regime)
         model, stage = self._trained.model, definition.stages[node]
         if model.children(node):
-            self._trained.require_cuts()
-            function, outgoing = self._run.result.costs_to_go[node], OutgoingState.of(model, node)
+            (source := self._trained.with_cuts).require_cuts()
+            function, outgoing = source.result.costs_to_go[node], OutgoingState.of(model, node)
         else:  # Nothing follows, so whichever states are given are worth nothing.
             outgoing = OutgoingState.unread(stage, inputs.given_states(stage, state))
             function = CostToGo(np.empty((0, len(outgoing.names))), 0.0)
@@ -184,11 +184,11 @@ class Policy(text.Summarised):
         `cost_to_go` is the largest `intercept + slopes @ state` of a node's optimality cuts, or
         the least when maximising. A feasibility cut holds that sum to at most 0, or at least 0.
         """
-        return cut_table(self._trained)
+        return cut_table(self._trained.with_cuts)
 
     def _ending(self, t: int) -> dict[int, Ending]:
         """For `Model.end_with`."""
-        return endings(self._trained, t)
+        return endings(self._trained.with_cuts, t)
 
     def save(self, folder: Folder, *, overwrite: bool = False) -> None:
         """Write a run folder that `ms.load` opens. An existing run is kept unless `overwrite`."""

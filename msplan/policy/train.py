@@ -151,7 +151,7 @@ def _earlier_run(source: Any, shift: Any) -> tuple[Run | None, int]:
         return None, 0
     if not isinstance(source, Policy | str | os.PathLike):
         raise InputError(f"warm_start is a policy or a run's folder, not {brief(source)}.")
-    run = trained(source).run if isinstance(source, Policy) else load_run(source)
+    run = trained(source if isinstance(source, Policy) else Policy(load_run(source))).with_cuts.run
     require_cuts(run, shift)
     return run, shift
 

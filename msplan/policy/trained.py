@@ -1,5 +1,6 @@
 """What stands behind a `Policy`, for the rooms that simulate it and report on it."""
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -10,21 +11,24 @@ from msplan.arrays import Floats
 from msplan.core.decision_rule import DecisionRule, Stuck
 from msplan.core.extensive_form import ExtensiveForm
 from msplan.core.gap import relative_gap
-from msplan.core.method import Result
+from msplan.core.method import Job, Result
 from msplan.core.sample_paths import sampled_paths
 from msplan.deadline import GRACE_SECONDS, Deadline, Stopped
 from msplan.errors import InputError
 from msplan.lowering.model import ROOT, LoweredModel
 from msplan.lowering.scaling import variable_units
-from msplan.methods.registry import as_solved_by
+from msplan.methods.registry import as_solved_by, method_named, options_for, refusal
 from msplan.methods.sddp.saddle_cuts import kind_of_states
 from msplan.methods.sddp.sweeps import visited_states
 from msplan.model.definition import Block
 from msplan.model.tape import Op
+from msplan.parallel.executor import SerialExecutor
 from msplan.policy.inputs import DUAL
+from msplan.policy.monitor import Monitor
 from msplan.runs.run import Run
 from msplan.tolerances import NEGLIGIBLE, ROUNDING
 
+_logger = logging.getLogger("msplan")
 NO_PLAN = "Training was stopped before it had any plan or bound. Give it more time."
 _VISITING_PATHS = 200  # Their mean state is then known to within a tenth of its spread.
 _CYCLES = 5  # Of an infinite horizon, so that the start is not all that the paths show.
@@ -72,7 +76,26 @@ class TrainedModel:
             solver=settings["solver"],
             workload=max(int(result.memory.get("workload", [0])[0]), solves),
             gap=gap or settings.get("options", {}).get("integer_gap", 0.0),
+            **({"nodes": int(result.memory["nodes"][0])} if "nodes" in result.memory else {}),
         )
+
+    @cached_property
+    def with_cuts(self) -> "TrainedModel":
+        """Itself; or, where `auto` solved the tree whole although cuts fit it, a run of `sddp`."""
+        run, options = self.run, options_for("sddp", {})
+        was_picked = run.method == "extensive" and "reason" in run.settings and self.has_plan
+        if not was_picked or not any(map(self.model.children, self.definition.reachable)):
+            return self
+        if refusal("sddp", model := as_solved_by("sddp", self.model), options):
+            return self
+        _logger.info("The tree was solved whole, so sddp now trains cuts for it.")
+        monitor = Monitor([], 1.0, Deadline(None), iterations=None, show=None, save=None)
+        job = Job(
+            model, monitor, SerialExecutor(), run.settings["seed"], solver=run.settings["solver"]
+        )
+        result = method_named("sddp").train(job, options).in_users_units(model)
+        settings = run.settings | {"gap": None, "options": {}}
+        return TrainedModel(Run(self.definition, "sddp", settings, [], result), model)
 
     def require_cuts(self) -> None:
         if not self.has_plan:

@@ -60,7 +60,7 @@ def value_table(
     """
     if not isinstance(policy, Policy):
         raise InputError(f"Expected a policy from ms.train or ms.load, not {brief(policy)}.")
-    source = trained(policy)
+    source = trained(policy).with_cuts
     source.require_cuts()
     slices = _slices(source, name, _read_levels(levels), _nodes(source, stages))
     functions = _trained_at(source, slices)

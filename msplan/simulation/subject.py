@@ -87,6 +87,8 @@ def _in_model(policy: Policy, model: Any) -> Subject:
     notes: list[str] = [
         Caution(f"This is not the model of training, so its bound does not apply: {difference}.")
     ]
+    if own.definition.graph.nodes[-1].t > 1:
+        own = own.with_cuts
     if not own.result.costs_to_go:
         return Subject(myopic(definition), _first_stage_rule(own, definition), 0, False, (*notes,))
     last = definition.graph.nodes[-1].t

@@ -75,6 +75,8 @@ class StageSolver:
         self.counts = self._tally.counts
         self.effort = effort(program, solver)
         self._chain = fallback_chain(program, self.lazy, solver, workload)
+        if gap:  # Where our search stops short depends on the searches before it.
+            self._chain = [spec for spec in self._chain if spec is not SEARCH]
         self._built: dict[str, Solver] = {}
 
     def solve(self, incoming: Floats, which: Ints, *, table: Floats | None = None) -> Solutions:

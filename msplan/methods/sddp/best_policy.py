@@ -46,7 +46,10 @@ class BestPolicy:
         self.may_fit = bool(setup.safeguards) and has_duality_gap(job.model)
         self._stops_itself = job.stops_itself
         self._compared_at = self._fitted_at = 0  # Iterations.
-        if self._has_integers and (old := job.resumed) and old.objective is not None:
+        old, gap = job.resumed, setup.solver_settings["gap"]
+        # Searches that stop at another gap make it another policy.
+        is_same = old is not None and old.memory.get("integer_gap", [np.nan])[0] == gap
+        if self._has_integers and old and is_same and old.objective is not None:
             policy = Result(decision=old.decision, costs_to_go=old.decides_by or old.costs_to_go)
             self._offer(policy, Evaluation(old.objective, old.interval, []))
 
@@ -108,7 +111,10 @@ class BestPolicy:
     def improve(self, cuts: dict[int, CostToGo], bound: float, iteration: int) -> None:
         """The last work of a run that ends short of its target."""
         self.fit(cuts, bound, iteration)
-        # The least of several estimates is likely too low, so it is made again on new paths.
+        self.estimate_again(bound)
+
+    def estimate_again(self, bound: float) -> None:
+        """The least of several estimates is likely too low, so it is made again on new paths."""
         if self.kept is not None and self.kept.evaluation.interval is not None:
             self.kept = self.kept._replace(evaluation=self._evaluate(self.kept.policy, bound, 0))
 

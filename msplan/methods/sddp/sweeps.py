@@ -6,6 +6,7 @@ one path at a time gives.
 
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from msplan.core.node_groups import children_first
 from msplan.core.rollout import rollout
 from msplan.core.sample_paths import Paths, pick
 from msplan.methods.sddp.backward_pass import backward_pass
+from msplan.methods.sddp.duality import Cheapest, Lagrangian
 from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.methods.sddp.worker import SddpWorker, Setup
 from msplan.tolerances import SIGNIFICANT
@@ -51,6 +53,9 @@ class Sweeps:
     """Training from given states of any nodes, in place of the initial state."""
 
     def __init__(self, setup: Setup, rng: np.random.Generator) -> None:
+        # Each state's own value is wanted here, so no search for integers may be put off.
+        if isinstance(setup.duality, Cheapest):
+            setup = replace(setup, duality=Lagrangian())
         self._setup, self._rng = setup, rng
         self._worker = SddpWorker(setup, 0)
         self.costs_to_go = {

@@ -281,6 +281,12 @@ class Training:
                 self.proven_gap()
             if status in ("stalled", DEFAULT_LIMIT):
                 self.best.improve(self.costs_to_go, self.bound, self.iterations)
+            elif status == "gap" and self.best.may_fit and self.best.kept is not None:
+                self.best.estimate_again(self.bound)
+                if relative_gap(self.bound, self.best.kept.evaluation.high) > (
+                    self.target_gap or 0
+                ):
+                    status = "stalled"
         result = replace(self._policy(), status="iterations" if status == DEFAULT_LIMIT else status)
         found = self._evaluation = self.best.put_in(result, self.iterations) or self._evaluation
         if found is not None and found.objective < np.inf and self._is_measurable:
@@ -355,6 +361,7 @@ class Training:
                 "bounds": unit * np.array(self.bounds),
                 "residuals": unit * np.array(self.residuals),
                 "workload": np.array([self.setup.solver_settings["workload"]]),
+                "integer_gap": np.array([self.setup.solver_settings["gap"]]),
             },
             notes=list(self.setup.notes),
             decision=self._decision,

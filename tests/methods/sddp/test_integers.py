@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import integer_models as models
 
@@ -157,3 +158,48 @@ def test_a_default_search_ends_at_its_limit_of_nodes(monkeypatch, solver):
 def test_the_limit_of_nodes_is_checked():
     with pytest.raises(ms.InputError, match="nodes must be positive"):
         ms.train(models.assignments(2), method="extensive", nodes=0)
+
+
+def trucks(demands=(5.0, 9.0), *, whole=True, needed=None):
+    model = ms.Model(2)
+    plan, work = model.stages
+    own = plan.state("own", lower=0, upper=6, integer=whole).outgoing
+    if needed:
+        plan.constrain(own >= plan.random("needed", [needed]))
+    plan.minimize(5 * own)
+    hired = work.variable("hired", lower=0, upper=9, integer=True)
+    work.constrain(4 * hired + work.state("own").incoming >= work.random("demand", demands))
+    work.minimize(10 * hired)
+    return model
+
+
+def test_a_stored_first_stage_yields_to_another_outcome():
+    policy = ms.train(trucks(needed=1), "sddp")
+    table = ms.simulate(policy, scenarios=pd.DataFrame({"needed": [6, 0], "demand": [0, 5]})).table
+    assert table.query("name == 'own'").value.tolist() == [6]
+
+
+def test_a_value_table_has_the_exact_cost_at_states_that_cannot_win():
+    table = ms.value_table(ms.train(trucks(), "sddp"), "own")
+    assert table.cost_to_go.tolist() == pytest.approx([25, 15, 15, 15, 15, 5, 5])
+
+
+def test_a_tree_that_auto_solved_whole_still_gives_cuts():
+    policy = ms.train(trucks(whole=False))
+    assert policy.method == "extensive" and len(policy.cuts())
+    assert 0 < policy.cost_to_go(0, {"own": 1}) <= 15 + 1e-9
+    assert ms.train(trucks(whole=False), warm_start=policy, iterations=1).details["kept_cuts"]
+    with pytest.raises(ms.InputError, match="makes no cuts"):
+        ms.train(trucks(whole=False), "extensive").cuts()
+
+
+@pytest.mark.slow
+def test_searches_that_stop_at_a_gap_report_what_the_policy_costs(tmp_path):
+    model = models.clinics(4, 7, 6)
+    ms.train(model, "sddp", out=tmp_path)
+    for policy in (
+        ms.train(model, "sddp", integer_gap=0.3),
+        ms.train(model, out=tmp_path, resume=True, integer_gap=0.3),
+        ms.train(models.assignments(), "extensive", gap=0.2),
+    ):
+        assert policy.objective == pytest.approx(ms.simulate(policy, exact=True).mean)
