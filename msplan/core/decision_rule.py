@@ -108,8 +108,13 @@ class DecisionRule:
         elif not (stage.variables or rows or model.children(node)):
             variables = np.empty((count, 0))
         else:
-            subproblem = self._subproblem(node)
-            found = _solved(subproblem, incoming / model.incoming_units(node), outcomes, which)
+            subproblem, state = self._subproblem(node), incoming / model.incoming_units(node)
+            if not self._result.costs_to_go:
+                form = self._lookahead.covering(node, state, outcomes)
+                if form is not self._lookahead:
+                    rule = DecisionRule(form.model, self._result, form, **self._settings)
+                    subproblem, which = rule._subproblem(node), None
+            found = _solved(subproblem, state, outcomes, which)
             lowered, symbols = subproblem.stage, stage.tape.symbols(Op.VARIABLE)
             if stored is not None and subproblem.cost_to_go is not None:
                 # The cuts still give the duals, and the decisions for any other outcome.

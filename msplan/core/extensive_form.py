@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from msplan import deadline
-from msplan.arrays import Bools, Floats, Ints
+from msplan.arrays import Bools, Floats, Ints, changed
 from msplan.core.sample_paths import tree_size
+from msplan.lowering.intervals import Range
 from msplan.lowering.local import for_local_solver
 from msplan.lowering.maxima import with_binaries
 from msplan.lowering.model import ROOT, LoweredModel
@@ -28,6 +29,7 @@ from msplan.model.definition import Constraint, StageDefinition
 from msplan.model.forms import ONE, Forms, added, stacked
 from msplan.model.model import Model, define
 from msplan.model.tape import Op, Tape
+from msplan.tolerances import FEASIBILITY
 
 MEASURES = (risk.Expectation, risk.CVaR, risk.WorstCase, risk.Entropic)
 _FEW_INTEGERS = 500  # In a tree that branch and bound is likely to finish.
@@ -128,6 +130,8 @@ class ExtensiveForm:
 
     @cached_property
     def _is_linear(self) -> bool:
+        if self.mixed_integer_stages:
+            return True  # Nodes that no path reaches keep their maxima.
         return bool(degrees(self._whole.tape, self._whole.decided).max() <= LINEAR)
 
     @cached_property
@@ -151,6 +155,24 @@ class ExtensiveForm:
             stages[node] = restated
         integers = tree_size(model.definition, [stage.integer.sum() for stage in stages])
         return stages if integers <= _FEW_INTEGERS else None
+
+    def covering(self, node: int, incoming: Floats, outcomes: Floats) -> "ExtensiveForm":
+        """Itself, unless its big Ms were derived for narrower states or outcomes than these."""
+        if not self.mixed_integer_stages:
+            return self
+        model, stages = self.model, list(self.model.definition.stages)
+        (low, high), listed = model.incoming_ranges[node], stages[node].outcomes
+        is_reachable = (incoming >= low - FEASIBILITY) & (incoming <= high + FEASIBILITY)
+        is_between = (outcomes >= listed.min(axis=0)) & (outcomes <= listed.max(axis=0))
+        if is_reachable.all() and is_between.all():
+            return self
+        ends = np.unique([outcomes.min(axis=0), outcomes.max(axis=0)], axis=0)
+        stages[node] = changed(stages[node], _joint=(ends, np.full(len(ends), 1 / len(ends))))
+        twin = changed(model, definition=changed(model.definition, stages=tuple(stages)))
+        for name in ("stages", "doubt", "doubts", "incoming_ranges"):
+            vars(twin).pop(name, None)
+        twin.incoming_ranges[node] = Range(incoming.min(axis=0), incoming.max(axis=0))
+        return ExtensiveForm(twin)
 
     @cached_property
     def _discounts(self) -> Floats:

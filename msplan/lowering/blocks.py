@@ -95,6 +95,8 @@ def by_outcome(program: Program, table: Floats, part: Part) -> Floats:
 
 def find_blocks(program: Program, equalities: Bools, moving: Bools) -> Blocks | None:
     """None if short lines chain many columns together, or two elements of the state."""
+    if not program.columns:
+        return None
     factor, matrix, states = program.factor, program.matrix, program.incoming
     rows, fixed = np.flatnonzero(equalities), np.flatnonzero(~moving)
     row_lengths = np.diff(matrix.indptr)

@@ -72,6 +72,8 @@ class Relaxations:
 
     def tangents(self, group: NodeGroup) -> Tangents | None:
         """The branches' relaxations at the state 0, if all are of moderate size."""
+        if self._model.graph.is_cyclic:
+            return None  # The curvature may then be the dense one, and above the relaxations'.
         values, slopes = [], []
         for child in group.children:
             found = self._of(child)

@@ -1,5 +1,6 @@
 """DASC on stages of small blocks, whose curvature and first cuts come in closed form."""
 
+import networkx as nx
 import numpy as np
 import pytest
 from support import quadratic_models as models
@@ -58,3 +59,29 @@ def test_no_dense_curvature_is_derived_twice(monkeypatch, options, count):
     method = "dasc" if options else "auto"
     assert ms.train(dense_chase(4), method, iterations=1, **options).method == "dasc"
     assert len(calls) == count
+
+
+def test_a_last_stage_with_no_state_and_no_variables():
+    model = ms.Model(3)
+    for stage in model.stages[:2]:
+        x = stage.state("x", lower=-5, upper=5, initial=1)
+        stage.minimize((x.outgoing - x.incoming - stage.random("w", [0, 1])) ** 2 + x.outgoing**2)
+    model.stages[2].minimize(model.stages[2].random("fee", [1, 2]))
+    assert ms.train(model, "dasc", iterations=10).bound == pytest.approx(3.525)
+
+
+def test_a_closed_form_cut_is_never_given_the_dense_curvature():
+    graph = nx.DiGraph()
+    arcs = [("run", "run", 0.5), ("run", "close", 0.5), ("close", "end", 1)]
+    graph.add_weighted_edges_from(arcs, "probability")
+    risk = ms.risk.CVaR(tail=0.5, weight=0.5)
+    model = ms.Model(ms.Graph.from_networkx(graph, "run"), discount=0.9, risk=risk)
+    for stage, node in zip(model.stages, model.graph.nodes, strict=True):
+        x = stage.state("x", lower=0, upper=5)
+        if node.name == "end":
+            stage.constrain([x.outgoing == 3, x.outgoing == x.incoming])
+            stage.minimize(x.outgoing**2 + stage.random("fee", [0, 1]))
+        else:
+            stage.minimize((x.outgoing - 3) ** 2)
+    optimum = 0.9 * 0.75 * (0.9 * 9.75) / (1 - 0.9 * 0.25)
+    assert ms.train(model, "dasc", iterations=30).bound == pytest.approx(optimum)
