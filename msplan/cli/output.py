@@ -16,18 +16,19 @@ from typing import Any
 import click
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_COLUMNS = {"simulated": "this path", "recourse_solves": "second stages solved"}
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
-def say(text: str = "", *, err: bool = False) -> None:
+def say(text: str = "", *, err: bool = False, wrap: bool = True) -> None:
     """Users' names stay text: none can move the cursor. In a terminal, long lines wrap at words."""
     lines = _CONTROLS.sub("?", text).split("\n")
     if (sys.stderr if err else sys.stdout).isatty():
         if err:
             _rewrite("")
         width = shutil.get_terminal_size().columns
-        lines = [_wrapped(line, width) for line in lines]
+        lines = [_wrapped(line, width) if wrap else line for line in lines]
     click.echo("\n".join(lines), err=err)
 
 
@@ -82,7 +83,7 @@ def fail(message: str, code: int, *, as_json: bool) -> int:
 
 @contextmanager
 def notices() -> Iterator[None]:
-    """Show warnings, each once, and the library's notices, as plain sentences.
+    """Show warnings and the library's notices, each once, as plain sentences.
 
     A terminal also gets a simulation's count of paths.
     """
@@ -98,7 +99,8 @@ def notices() -> Iterator[None]:
             if record.name == "msplan.paths":
                 done, count = record.args  # type: ignore[misc]
                 _rewrite(record.getMessage() if done != count else "")
-            elif record.levelno >= logging.INFO:
+            elif record.levelno >= logging.INFO and record.getMessage() not in seen:
+                seen.add(record.getMessage())
                 say(record.getMessage(), err=True)
 
     logger, handler = logging.getLogger("msplan"), Notices()
@@ -129,7 +131,9 @@ def progress(label: str = "") -> Iterator[Callable[[Mapping[str, Any]], None]]:
         shown = {
             k: x for k, x in row.items() if x is not None and k not in ("iteration", "seconds")
         }
-        cells = [f"{key.replace('_', ' ')} {number(x, 8)}" for key, x in shown.items()]
+        cells = [
+            f"{_COLUMNS.get(key, key.replace('_', ' '))} {number(x, 8)}" for key, x in shown.items()
+        ]
         line = "  ".join([f"{label}iteration {count:>5,}", f"{row['seconds']:7.1f} s", *cells])
         if live:
             _rewrite(line)

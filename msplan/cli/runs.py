@@ -129,12 +129,21 @@ def simulate(
         raise click.UsageError("--information is for a policy in its own model, from its start.")
     plan = Plan(seed=arguments["seed"], fresh=not in_sample, stages=arguments["stages"], **choice)
     result = follow(subject, plan, arguments["workers"], arguments["scheduler"], keep_records=True)
-    worth = None
+    worth, worth_paths = None, paths or 200
     if information:
-        worth = ms.information(ms.Policy(subject.trained.run), paths or 200, plan.seed, exact=exact)
+        worth = ms.information(ms.Policy(subject.trained.run), worth_paths, plan.seed, exact=exact)
     if out is not None:
         export.write_simulation(result, out)
-    views.show_simulation(None if rules else policy, name, result, worth, run, out, as_json=as_json)
+    views.show_simulation(
+        None if rules else policy,
+        name,
+        result,
+        worth,
+        run,
+        out,
+        worth_paths=worth_paths,
+        as_json=as_json,
+    )
 
 
 @click.command()

@@ -92,7 +92,8 @@ def decide(
     Give an array as NAME=1,2,3, or an element at a time as NAME[LABEL]=1. RUN is by default the
     latest in runs/.
     """
-    from msplan.policy import inputs, text
+    from msplan.cli import decisions
+    from msplan.policy import inputs
     from msplan.policy.policy import trained
 
     ((run, policy),) = open_runs([run] if run else []).items()
@@ -110,8 +111,9 @@ def decide(
         return output.say_json({"t": t, "regime": found, "decisions": decided, "run": run})
     labels = {block.name: block.labels for block in stage.variables}
     labels |= {block.name + inputs.DUAL: block.labels for block in stage.constraints}
-    facts = [(name, text.values(x, labels[name], most=x.size)) for name, x in decided.items()]
-    return output.say(text.plain(f"Decisions in {stage.title}", facts))
+    quantities = [decisions.Quantity(name, labels[name], x) for name, x in decided.items()]
+    output.say(f"Decisions in {stage.title}")
+    return output.say(decisions.tables(quantities, definition.unit_names, brief=False), wrap=False)
 
 
 def _arrays(texts: dict[str, str], blocks: Sequence["Block"]) -> dict[str, Any]:

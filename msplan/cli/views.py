@@ -6,9 +6,11 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msplan.cli import decisions
 from msplan.cli.output import say, say_json, say_table
 from msplan.policy import text
 from msplan.policy.policy import trained
+from msplan.report.roles import roles_of
 
 if TYPE_CHECKING:
     from msplan.policy.check import Check
@@ -17,7 +19,6 @@ if TYPE_CHECKING:
     from msplan.simulation.result import Simulation
     from msplan.simulation.vss_evpi import Information
 
-_MOST_VARIABLES = 12
 _MOST_STAGE_ROWS = 14
 _POLICY = ("method", "reason", "status", "sense", "iterations", "seconds", "bound", "objective")
 
@@ -51,15 +52,17 @@ def show_check(check: "Check", *, as_json: bool) -> None:
 
 
 def _show_first_stage(policy: "Policy") -> None:
-    means, count = trained(policy).first_stage_means(), len(trained(policy).first_stage_weights)
-    facts = [
-        (block.name, text.values(mean, block.labels)) for block, mean in means[:_MOST_VARIABLES]
+    source = trained(policy)
+    roles, count = roles_of(source.definition), len(source.first_stage_weights)
+    means = [
+        decisions.Quantity(block.name, block.labels, mean)
+        for block, mean in source.first_stage_means()
+        if roles.is_decision(block.name)
     ]
-    if len(means) > _MOST_VARIABLES:
-        facts.append(("...", f"and {len(means) - _MOST_VARIABLES:,} more"))
     title = f"First stage, as a mean over its {count:,} outcomes" if count > 1 else "First stage"
-    if facts:
-        say("\n" + text.plain(title, facts))
+    if means:
+        say(f"\n{title}")
+        say(decisions.tables(means, source.definition.unit_names, brief=True), wrap=False)
 
 
 def show_policy(policy: "Policy", run: Path, *, as_json: bool) -> None:
@@ -91,9 +94,10 @@ def show_simulation(
     run: Path | None,
     out: Path | None,
     *,
+    worth_paths: int,
     as_json: bool,
 ) -> None:
-    """Of a `policy`, or of the `rule` of that name."""
+    """Of a `policy`, or of the `rule` of that name. `worth` is from `worth_paths` sampled paths."""
     from msplan.simulation.result import records_of
 
     records = records_of(result)
@@ -105,11 +109,14 @@ def show_simulation(
         return say_json(followed | _simulated(result) | extra)
     title, facts, notes = text.summary_of(result)
     if bound is not None:
-        facts.append(("bound from training", text.number(bound)))
+        side = "lower" if records.definition.sign > 0 else "upper"
+        facts.append((f"{side} bound from training", text.number(bound)))
     under = f"the policy in {run}" if policy else f"the rule {rule}"
     say(text.plain(f"{title}, under {under}", facts, notes))
     if worth is not None:
-        say(f"\n{worth!r}")
+        title, facts, notes = text.summary_of(worth)
+        source = "all paths" if result.exact else f"{worth_paths:,} sampled paths"
+        say("\n" + text.plain(f"{title}, on {source}", facts, notes))
     if out is not None:
         return say(f"\nWrote costs.csv, summary.csv and table.csv in {out}.")
     report = f", or see: msplan report {shlex.quote(str(run))}" if policy else "."

@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,40 +21,78 @@ STATUS = {
     "running": "a checkpoint of a run that did not finish",
 }
 
+# The keys of `details` are promised, so their plain names are given only here.
+_DETAILS = {
+    "solves": "stages solved",
+    "fallbacks": "solved again",
+    "recourse_solves": "second stages solved",
+    "evaluation_solves": "solved to evaluate",
+    "probability": "probability on the sample",
+    "violation": "constraint violation",
+    "kept_cuts": "old cuts that still hold",
+    "guiding_cuts": "old cuts that only guide",
+}
 
-def number(value: Any, digits: int = 9) -> str:
+
+def number(value: Any, digits: int = 6) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if not isinstance(value, float):
         return str(value)
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0:,.{digits}g}"
+    is_large = 10**digits - 0.5 <= abs(value) < 1e15
+    return f"{value:,.0f}" if is_large else f"{value + 0:,.{digits}g}"
+
+
+def amount(value: float, interval: tuple[float, float] | None = None) -> str:
+    """With no more digits than the interval supports."""
+    width = interval[1] - interval[0] if interval else 0.0
+    if not (0 < width < math.inf and math.isfinite(value)):
+        return number(float(value))
+    return number(round(float(value), 1 - math.floor(math.log10(width / 2))), 10)
+
+
+def span(interval: tuple[float, float]) -> str:
+    return " to ".join(amount(end, interval) for end in interval)
 
 
 def estimate(mean: float, interval: tuple[float, float] | None) -> str:
-    """With no more digits than the interval supports."""
+    """A mean with its interval, rounded as the report rounds them."""
     if interval is None or interval[0] == interval[1]:
         return number(mean)
-    width = interval[1] - interval[0]
-    if not math.isfinite(width):
+    if not math.isfinite(interval[1] - interval[0]):
         return f"{number(mean)} (too few paths for an interval)"
-    largest = max(map(abs, interval))
-    digits = min(max(3 + math.floor(math.log10(largest / width)), 3), 10)
-    low, high = (number(float(end), digits) for end in interval)
-    return f"{number(mean, digits)} (95%: {low} to {high})"
+    return f"{amount(mean, interval)} (95%: {span(interval)})"
 
 
 def percent(share: float) -> str:
     return f"{100 * share:.2g}%" if 1e-6 <= abs(share) < 0.1 else f"{share:.0%}"
 
 
-def values(array: np.ndarray, labels: list[str], most: int = 6) -> str:
-    """One variable's elements on one line."""
-    shown = [number(float(value), 6) for value in array.ravel()[:most]]
-    if array.ndim:
-        shown = [f"[{label}] {text}" for label, text in zip(labels, shown, strict=False)]
-    return "  ".join(shown) + f"  and {array.size - most:,} more" * (array.size > most)
+def aligned(values: np.ndarray, digits: int) -> Callable[[float], str]:
+    """One number of decimals for an array: enough for `digits` of its largest element."""
+    known = values[np.isfinite(values)]
+    largest = np.abs(known).max(initial=0)
+    if not 1e-3 <= largest < 1e15:
+        return lambda value: number(float(value), digits + 1)
+    most = max(digits - 1 - int(np.floor(np.log10(largest))), 0)
+    places = next(n for n in range(most + 1) if (known.round(n) == known.round(most)).all())
+
+    def write(value: float) -> str:
+        is_lost = value != 0 and round(value, places) == 0
+        if is_lost or np.isnan(value):
+            return number(float(value), 2)
+        return f"{value + 0:,.{places}f}"
+
+    return write
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    shown = list(names[:most])
+    if len(names) > most:
+        shown.append(f"{len(names) - most:,} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
 def details(entries: Mapping[str, Any]) -> Facts:
@@ -63,7 +101,14 @@ def details(entries: Mapping[str, Any]) -> Facts:
             return ", ".join(f"{key} {shown(x)}" for key, x in value.items()) or "none"
         return ", ".join(map(shown, value)) if isinstance(value, list | tuple) else number(value, 4)
 
-    return [(key.replace("_", " "), shown(x)) for key, x in entries.items() if key != "message"]
+    facts = []
+    for key, value in entries.items():
+        if key == "message" or value is None or (key == "fallbacks" and not value):
+            continue
+        if key == "solves" and isinstance(value, Mapping):
+            value = [f"{count:,} by {solver}" for solver, count in value.items()] or 0
+        facts.append((_DETAILS.get(key, key.replace("_", " ")), shown(value)))
+    return facts
 
 
 def plain(title: str, facts: Facts, notes: Iterable[str] = ()) -> str:

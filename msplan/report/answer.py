@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from msplan.policy.policy import Policy, trained
-from msplan.policy.text import Caution, percent
+from msplan.policy.text import Caution, amount, percent, span
 from msplan.report.certainty import PolicyValue, gap_of, simulated_value, value_of
 from msplan.report.study import Study, is_sampled
-from msplan.report.wording import amount, probability, span
+from msplan.report.wording import probability
 from msplan.simulation.compare import percentage
 from msplan.simulation.result import Simulation
 

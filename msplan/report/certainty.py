@@ -39,12 +39,12 @@ class PolicyValue:
 
     @property
     def shown(self) -> str:
-        return wording.amount(self.mean, self.ends)
+        return text.amount(self.mean, self.ends)
 
     @property
     def remark(self) -> str:
         if self.ends:
-            return f"95%: {wording.span(self.ends)}"
+            return f"95%: {text.span(self.ends)}"
         if self.basis == "training sample":
             return "on the training sample"
         return "exact" if self.basis == "exact" else f"on {self.source}"

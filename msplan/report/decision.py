@@ -1,6 +1,5 @@
 """The first-stage decision, as a sentence and as small tables."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,10 +8,10 @@ import pandas as pd
 
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
+from msplan.policy.text import some
 from msplan.report.dates import stage_name
 from msplan.report.roles import Roles, roles_of
 from msplan.report.study import FAILED_SOLVE, Study
-from msplan.report.wording import some
 
 _SHOWN, _MOST_ROWS, _MOST_ARRAYS, _SPOKEN = 6, 300, 12, 5
 
@@ -116,7 +115,7 @@ def _number(value: float) -> str:
 
 def _table(study: Study, name: str, values: pd.DataFrame, heads: list[str]) -> DecisionTable:
     sizes = values.abs().max(axis=1).to_numpy()
-    write = _number if not name else _aligned(values.to_numpy())
+    write = _number if not name else text.aligned(values.to_numpy(), 4)
 
     def rows(part: pd.DataFrame) -> list[list[str]]:
         labelled = zip(part.index, part.to_numpy(), strict=True)
@@ -140,21 +139,3 @@ def _table(study: Study, name: str, values: pd.DataFrame, heads: list[str]) -> D
     listed = f", of which {_MOST_ROWS} are listed" * (len(rest) > _MOST_ROWS)
     more = f"The other {len(rest):,}{listed}"
     return DecisionTable(header, shown, rows(values.iloc[np.sort(rest[:_MOST_ROWS])]), more)
-
-
-def _aligned(values: np.ndarray) -> Callable[[float], str]:
-    """One number of decimals for an array: enough for four digits of its largest element."""
-    known = values[np.isfinite(values)]
-    largest = np.abs(known).max(initial=0)
-    if not 1e-3 <= largest < 1e15:
-        return _number
-    most = max(3 - int(np.floor(np.log10(largest))), 0)
-    places = next(n for n in range(most + 1) if (known.round(n) == known.round(most)).all())
-
-    def write(value: float) -> str:
-        is_lost = value != 0 and round(value, places) == 0
-        if is_lost or np.isnan(value):
-            return text.number(float(value), 2)
-        return f"{value + 0:,.{places}f}"
-
-    return write

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from msplan.policy import text
+from msplan.policy.text import some
 from msplan.report import drawing
 from msplan.report.dates import dated
 from msplan.report.drawing import BLUE, INK, Chart, Panel, Trace, dots, line, tint
 from msplan.report.spreads import MOST_PANELS, Group, Spread, Spreads, spreads_of
 from msplan.report.study import Study
-from msplan.report.wording import counted, some
+from msplan.report.wording import counted
 from msplan.simulation.result import in_currency
 
 # A kind: the stem of its figures' names, the title for its scalars, and for an array.

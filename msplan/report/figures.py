@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from msplan.policy.policy import Policy, trained
+from msplan.policy.text import some
 from msplan.report import drawing, fans, lattice, progress, slices, totals, water_values
 from msplan.report.drawing import Chart
 from msplan.report.spreads import Spreads, spreads_of
 from msplan.report.study import Study, study_of
-from msplan.report.wording import some
 from msplan.simulation.compare import Comparison
 from msplan.simulation.result import Simulation
 

@@ -14,13 +14,14 @@ from msplan.model.model import discount_text
 from msplan.model.risk import to_text
 from msplan.policy import text
 from msplan.policy.policy import Policy, trained
+from msplan.policy.text import some
 from msplan.report.answer import Answer, answer
 from msplan.report.decision import Decision, decision
 from msplan.report.drawing import Chart
 from msplan.report.figures import CONVERGENCE, ReportSection, sections
 from msplan.report.study import Study, study_of
 from msplan.report.verdict import verdict
-from msplan.report.wording import counted, some
+from msplan.report.wording import counted
 from msplan.simulation.compare import Comparison, text_tables
 from msplan.simulation.result import Simulation
 from msplan.version import __version__

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+from msplan.policy.text import amount, some, span
 from msplan.report.answer import Answer, Card, cautions
 from msplan.report.certainty import simulated_value
 from msplan.report.study import Study
-from msplan.report.wording import amount, counted, some, span
+from msplan.report.wording import counted
 from msplan.simulation.compare import Comparison, percentage
 
 _MOST_PAIRS = 3

@@ -8,12 +8,12 @@ import numpy as np
 
 from msplan.arrays import Floats
 from msplan.core.sample_paths import pick
+from msplan.policy.text import some
 from msplan.report import drawing
 from msplan.report.dates import dated
 from msplan.report.drawing import INK, Chart, Panel, Trace, line
 from msplan.report.slices import Visits, along, entries_by_node, level_range, visits_to
 from msplan.report.study import Study
-from msplan.report.wording import some
 from msplan.simulation.result import Simulation
 
 _CELLS, _MOST_STAGES, _MOST_NODES, _MOST_ELEMENTS = 30, 84, 10, 4

@@ -46,6 +46,28 @@ def test_the_first_lesson(msplan):
     assert "lesson-2 costs less than lesson" in msplan("compare runs/lesson runs/lesson-2")
 
 
+def test_the_first_stage_is_a_table(msplan):
+    model_file(
+        "a = stage.variable('a', ['north', 'south'], lower=[1500, 2], unit='MW')",
+        "b = stage.variable('b', ['north', 'south'], lower=[0.25, 3])",
+        "many = stage.variable('many', 40, lower=list(range(40)))",
+        "idle = stage.variable('idle', 3, lower=0)",
+        "stage.minimize(stage.variable('x', lower=7) + (a + b).sum() + many.sum() + idle.sum())",
+    )
+    shown = msplan("train plan.py")
+    assert "\n  x  7\n" in shown
+    assert "         a (MW)     b\n  north   1,500  0.25\n  south       2  3.00\n" in shown
+    assert "  39    39\n" in shown and "  20    20\n" not in shown and "largest of 40" in shown
+    assert "All zero: idle." in shown
+    assert "  20    20\n" in msplan("decide")
+
+
+def test_train_and_report_print_the_same_numbers(msplan):
+    model_file("stage.minimize(stage.random('w', [1000, 2000, 4000]))")
+    assert "expected cost  2,333.33\n" in msplan("train plan.py")
+    assert "expected cost is 2,333.33." in msplan("report")
+
+
 def test_json_has_the_attribute_names(msplan):
     trained = msplan("train reservoir --risk cvar:tail=0.25,weight=0.5 --out run --json")
     assert {"method", "status", "iterations", "seconds", "objective"} <= trained.keys()

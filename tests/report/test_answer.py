@@ -11,7 +11,7 @@ from support.dams import dam
 from support.reports import cover, drawn, stores, words
 
 import msplan as ms
-from msplan.report import wording
+from msplan.policy import text
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_a_risk_averse_model_has_its_nested_value_where_that_is_known(read):
     said = read(policy)
     # Two dry weeks cost 10,000. The first week, a plain mean, buys 100 at 50.
     assert "The plan's risk-adjusted cost is 15,000." in said
-    assert f"Expected cost {wording.amount(ms.simulate(policy, exact=True).mean)} exact" in said
+    assert f"Expected cost {text.amount(ms.simulate(policy, exact=True).mean)} exact" in said
 
 
 def test_no_gap_is_made_from_a_mean_under_risk(read):
@@ -130,7 +130,7 @@ def test_the_value_and_the_gap_are_those_of_the_summary_whatever_the_simulation(
     policy = ms.train(stores(9, 2), gap=0.02)
     gap = re.search(r"gap +(\S+) \((.*)\)", str(policy))
     said = read(policy, simulation=ms.simulate(policy, 30)).split("First-stage decision")[0]
-    assert f"is about {wording.amount(policy.objective, policy.interval)}." in said
+    assert f"is about {text.amount(policy.objective, policy.interval)}." in said
     assert f"the gap is about {gap[1]}." in said and f"best plan {gap[1]} {gap[2]}" in said
     assert "simulated" not in said
 
