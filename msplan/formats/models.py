@@ -27,10 +27,24 @@ def read_model(
     samples: int | None = None,
     bound: float | None = None,
 ) -> "Model":
-    """Read SMPS (.sto) or StochOptFormat (.sof.json), plain or gzipped.
+    """Read a model from SMPS (.sto) or StochOptFormat (.sof.json), plain or gzipped.
 
-    `core` and `time` name an SMPS problem's other files, if they are not found beside it. With
-    `samples`, an SMPS stage that has more outcomes than that is sampled. `bound` is the model's.
+    Parameters
+    ----------
+    path : str or Path
+        The file. An .mps file alone is a model of one stage.
+    core, time : str, optional
+        An SMPS problem's other files, if they are not found beside it.
+    samples : int, optional
+        An SMPS stage that has more outcomes than this is sampled.
+    bound : float, optional
+        As in `ms.Model`.
+
+    Examples
+    --------
+    >>> ms.write_model(dam(), "dam.sof.json")
+    >>> round(ms.train(ms.read_model("dam.sof.json")).bound)
+    8333
     """
     from msplan.settings import whole
 
@@ -64,9 +78,20 @@ def read_model(
 
 
 def write_model(model: "Model", path: str | os.PathLike[str], seed: int = 0) -> None:
-    """Write StochOptFormat (.sof.json), or the extensive form (.mps or .lp); add .gz to compress.
+    """Write a model as StochOptFormat, or write its extensive form.
 
-    A sampled random is written as the sample that `ms.train` takes with this seed.
+    Parameters
+    ----------
+    model : Model
+        The model to write.
+    path : str or Path
+        It ends in .sof.json, or in .mps or .lp for the extensive form. Add .gz to compress.
+    seed : int
+        A sampled random is written as the sample that `ms.train` takes with this seed.
+
+    Examples
+    --------
+    >>> ms.write_model(dam(), "dam.mps")
     """
     from msplan.lowering.model import LoweredModel
     from msplan.model.model import define

@@ -38,37 +38,116 @@ def _smooth(op: Op, of_numbers: Callable[[Any], Any], given: Any) -> Any:
 
 
 def exp(x: Any) -> Any:
-    """e to the power `x`, element by element."""
+    """e to the power `x`, element by element. It is convex.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The exponent.
+
+    Examples
+    --------
+    >>> (stage,) = ms.Model(1).stages
+    >>> x = stage.variable("x")
+    >>> stage.minimize(ms.exp(x) - 2 * x)
+    """
     return _smooth(Op.EXP, np.exp, x)
 
 
 def log(x: Any) -> Any:
-    """The natural logarithm, element by element."""
+    """The natural logarithm, element by element. It is concave.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Positive values.
+
+    Examples
+    --------
+    >>> (stage,) = ms.Model(1).stages
+    >>> spent = stage.variable("spent", lower=0, upper=100)
+    >>> stage.maximize(ms.log(spent))
+    """
     return _smooth(Op.LOG, np.log, x)
 
 
 def sin(x: Any) -> Any:
-    """The sine of radians, element by element."""
+    """The sine, element by element. Of a decision, it makes the stage nonconvex.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Angles in radians.
+
+    Examples
+    --------
+    >>> print(ms.sin(np.pi / 2))
+    1.0
+    """
     return _smooth(Op.SIN, np.sin, x)
 
 
 def cos(x: Any) -> Any:
-    """The cosine of radians, element by element."""
+    """The cosine, element by element. Of a decision, it makes the stage nonconvex.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Angles in radians.
+
+    Examples
+    --------
+    >>> print(ms.cos(np.pi))
+    -1.0
+    """
     return _smooth(Op.COS, np.cos, x)
 
 
 def sqrt(x: Any) -> Any:
-    """The square root, element by element."""
+    """The square root, element by element. It is concave.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Values that are at least 0.
+
+    Examples
+    --------
+    >>> print(ms.sqrt([4, 9]))
+    [2. 3.]
+    """
     return _labelled(x) ** 0.5
 
 
 def abs(x: Any) -> Any:
-    """The absolute value, element by element."""
+    """The absolute value, element by element. A convex use becomes linear rows.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Any values.
+
+    Examples
+    --------
+    >>> (stage,) = ms.Model(1).stages
+    >>> stage.minimize(ms.abs(stage.variable("output") - 50))
+    """
     return _labelled(x).__abs__()
 
 
 def maximum(first: Any, second: Any, *more: Any) -> Any:
-    """The largest of the arguments, element by element."""
+    """The largest of the arguments, element by element. A convex use becomes linear rows.
+
+    Parameters
+    ----------
+    first, second, *more : Expression or array_like
+        Values that broadcast to one shape.
+
+    Examples
+    --------
+    >>> print(ms.maximum([-2, 3], 0))
+    [0. 3.]
+    """
     operands = broadcast(*map(operand_of, (first, second, *more)))
     if all(operand.numbers is not None for operand in operands):
         largest = reduce(np.maximum, map(_value, operands))
@@ -77,17 +156,53 @@ def maximum(first: Any, second: Any, *more: Any) -> Any:
 
 
 def minimum(first: Any, second: Any, *more: Any) -> Any:
-    """The smallest of the arguments, element by element."""
+    """The smallest of the arguments, element by element. A concave use becomes linear rows.
+
+    Parameters
+    ----------
+    first, second, *more : Expression or array_like
+        Values that broadcast to one shape.
+
+    Examples
+    --------
+    >>> (stage,) = ms.Model(1).stages
+    >>> stock, demand = stage.variable("stock", lower=0), stage.random("demand", [2, 4])
+    >>> stage.maximize(5 * ms.minimum(stock, demand) - stock)
+    """
     return -maximum(*(operand_of(given).negated() for given in (first, second, *more)))
 
 
 def sum_squares(x: Any) -> Any:
-    """The sum of the squares of all elements."""
+    """The sum of the squares of all elements.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Of any shape.
+
+    Examples
+    --------
+    >>> print(ms.sum_squares([3, 4]))
+    25.0
+    """
     return (_value(x) ** 2).sum()
 
 
 def norm(x: Any, p: float = 2) -> Any:
-    """The `p`-norm of all elements, where `p` is 1, 2 or `np.inf`."""
+    """The `p`-norm of all elements.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Of any shape.
+    p : {1, 2, np.inf}
+        The sum of the absolute values, the Euclidean length, or the largest absolute value.
+
+    Examples
+    --------
+    >>> print(ms.norm([3, -4]), ms.norm([3, -4], 1))
+    5.0 7.0
+    """
     if not isinstance(p, Real) or p not in (1, 2, np.inf):
         raise mistake(f"norm takes p=1, p=2 or p=np.inf, not {brief(p)}.")
     return norm_along(_value(x), p, None)
@@ -103,10 +218,24 @@ def norm_along(x: Any, p: Any, axis: Any) -> Any:
 
 
 def piecewise(x: Any, points: Any, values: Any) -> Any:
-    """The straight lines through `(points[i], values[i])`, at each element of `x`.
+    """The piecewise-linear curve through `(points[i], values[i])`, at each element of `x`.
 
     Beyond its ends the curve is flat, as `np.interp`'s is. It becomes linear rows where its use is
     convex. Elsewhere it takes binaries, and then `x` needs finite bounds.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        Where to evaluate the curve.
+    points : array_like
+        Two or more increasing numbers.
+    values : array_like
+        The curve's value at each point.
+
+    Examples
+    --------
+    >>> print(ms.piecewise([5, 15], [0, 10, 20], [0, 4, 18]))
+    [ 2. 11.]
     """
     points, values = _breakpoints(points, values)
     operand = operand_of(x)
@@ -139,7 +268,20 @@ def _breakpoints(points: Any, values: Any) -> tuple[Floats, Floats]:
 
 
 def quad_form(x: Any, matrix: Any) -> Any:
-    """`x @ matrix @ x`."""
+    """The quadratic form `x @ matrix @ x`.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        A vector.
+    matrix : array_like
+        A square matrix, dense or sparse. If it is positive semidefinite, the form is convex.
+
+    Examples
+    --------
+    >>> print(ms.quad_form([1, 2], [[2, 0], [0, 1]]))
+    6.0
+    """
     vector, square = operand_of(x), operand_of(matrix, keep_sparse=True)
     if len(vector.shape) != 1 or square.shape != vector.shape * 2:
         raise mistake(
@@ -161,7 +303,21 @@ def quad_form(x: Any, matrix: Any) -> Any:
 
 
 def concatenate(parts: Iterable[Any], axis: int = 0) -> Any:
-    """Join along an existing axis. A scalar counts as a vector of one."""
+    """Join arrays along an existing axis.
+
+    Parameters
+    ----------
+    parts : iterable of Expression or array_like
+        The arrays. A scalar counts as a vector of one.
+    axis : int
+        The axis to join along. It loses its labels.
+
+    Examples
+    --------
+    >>> (stage,) = ms.Model(1).stages
+    >>> ms.concatenate([stage.variable("x", 3), 0]).shape
+    (4,)
+    """
     operands = [operand_of(part) for part in parts]
     operands = [one if one.shape else one.take(one.positions[None]) for one in operands]
     if all(operand.numbers is not None for operand in operands):
@@ -176,7 +332,21 @@ def concatenate(parts: Iterable[Any], axis: int = 0) -> Any:
 
 
 def stack(parts: Iterable[Any], axis: int = 0) -> Any:
-    """Join along a new axis."""
+    """Join arrays along a new axis.
+
+    Parameters
+    ----------
+    parts : iterable of Expression or array_like
+        Arrays that broadcast to one shape.
+    axis : int
+        The place of the new axis.
+
+    Examples
+    --------
+    >>> (stage,) = ms.Model(1).stages
+    >>> ms.stack([stage.variable("x", 3), [1, 2, 3]]).shape
+    (2, 3)
+    """
     operands = broadcast(*map(operand_of, parts))
     if all(operand.numbers is not None for operand in operands):
         return np.stack([_value(operand) for operand in operands], axis)

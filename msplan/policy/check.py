@@ -16,9 +16,21 @@ from msplan.policy.kinks import kinked_equality
 
 @dataclass(eq=False, repr=False)
 class Check(text.Summarised):
-    """Comes from `ms.check`. `stages` has a row a node: its class, its size, and the least and
-    most curvature of its cost-to-go. `ranges` has the magnitudes of each kind of number.
-    `scenarios` counts the tree's leaves. `method` is what `auto` picks, for `reason`."""
+    """What `ms.check` found out about a model.
+
+    Attributes
+    ----------
+    stages : DataFrame
+        A row a node: its class, its size, and the least and most curvature of its cost-to-go.
+    ranges : dict
+        The least and largest magnitude of each kind of number.
+    scenarios : float
+        The number of leaves of the scenario tree.
+    method, reason : str
+        The method that `auto` picks, and why.
+    warnings : list of str
+        What may go wrong in training.
+    """
 
     stages: pd.DataFrame
     ranges: dict[str, tuple[float, float]]
@@ -41,7 +53,23 @@ class Check(text.Summarised):
 
 
 def check(model: Model, seed: int = 0) -> Check:
-    """Look a model over. A mistake in it, or no method that fits, raises an `ms.Error`."""
+    """Look for trouble in a model without training it.
+
+    A mistake in the model, or no method that fits, raises an `ms.Error`.
+
+    Parameters
+    ----------
+    model : Model
+        The model to check.
+    seed : int
+        The seed of its sampled randoms, as in `ms.train`.
+
+    Examples
+    --------
+    >>> found = ms.check(dam())
+    >>> found.method, found.warnings
+    ('sddp', [])
+    """
     lowered = LoweredModel(define(model, seed)).scaled()
     method, reason = registry.choose(lowered, {})
     if method == "sddp":

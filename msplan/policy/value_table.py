@@ -48,15 +48,34 @@ class _Slice:
 def value_table(
     policy: Policy, name: str, *, levels: Any = 21, stages: int | Iterable[int] | None = None
 ) -> pd.DataFrame:
-    """What the state `name` is worth after each stage, at each level: the water values.
-
-    The columns are `t`, `regime`, `label`, `level`, `cost_to_go` and `marginal_value`, as
-    `policy.cost_to_go` and `policy.marginal_values` mean them. `levels` is a count over the state's
-    bounds, or the levels themselves. Each element of the state is varied in turn, with all others
-    at their simulated means. A model with a calendar or units adds `date` and the level's `unit`.
+    """What a state is worth after each stage, at each level: the water values.
 
     A copy of the policy is first trained from these states, so that the figures hold where no path
     went. The policy itself is not changed.
+
+    Parameters
+    ----------
+    policy : Policy
+        A policy with cuts.
+    name : str
+        The state. Each of its elements is varied in turn, with all others at their simulated means.
+    levels : int or array_like
+        A count of levels over the state's bounds, or the levels themselves.
+    stages : int or iterable of int, optional
+        The stages to tabulate. By default, every stage that another follows.
+
+    Returns
+    -------
+    DataFrame
+        The columns `t`, `regime`, `label`, `level`, `cost_to_go` and `marginal_value`, as
+        `policy.cost_to_go` and `policy.marginal_values` mean them. A model with a calendar or units
+        adds `date` and the level's `unit`.
+
+    Examples
+    --------
+    >>> table = ms.value_table(policy, "volume", levels=[0, 75, 175], stages=[1])
+    >>> table.marginal_value.round().tolist()
+    [150.0, 100.0, 0.0]
     """
     if not isinstance(policy, Policy):
         raise InputError(f"Expected a policy from ms.train or ms.load, not {brief(policy)}.")

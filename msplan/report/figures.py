@@ -33,9 +33,18 @@ class ReportSection:
 def figures(
     policy_or_comparison: Policy | Comparison, *, simulation: Simulation | None = None
 ) -> "dict[str, Figure]":
-    """The report's figures by name. Each has its caption in `layout.meta["caption"]`.
+    """The report's plotly figures, by name. Each has its caption in `layout.meta["caption"]`.
 
-    Without a `simulation` of the policy, one is run.
+    Parameters
+    ----------
+    policy_or_comparison : Policy or Comparison
+        What to draw.
+    simulation : Simulation, optional
+        Of that policy, in its own model and from its own start. By default, one is run.
+
+    Examples
+    --------
+    >>> ms.figures(policy)["states"].write_html("states.html")
     """
     from plotly.graph_objects import Figure
 

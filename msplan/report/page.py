@@ -42,9 +42,23 @@ def write_report(
     simulation: Simulation | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write the report, and return its path. Without a `simulation` of the policy, one is run.
+    """Write the report as one HTML file, and return its path.
 
-    An earlier report is replaced. Any other file is kept, unless `overwrite`.
+    Parameters
+    ----------
+    policy_or_comparison : Policy or Comparison
+        What to report on.
+    path : str or Path
+        The file to write. An earlier report is replaced.
+    simulation : Simulation, optional
+        Of that policy, in its own model and from its own start. By default, one is run.
+    overwrite : bool
+        Replace a file that is not a report, too.
+
+    Examples
+    --------
+    >>> ms.write_report(policy, "report.html").name
+    'report.html'
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError("The second argument is the file to write, such as 'report.html'.")

@@ -24,10 +24,18 @@ from msplan.validation import MAX_CELLS, check_number_count, did_you_mean, whole
 
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """Recorded series as `values[year, season, series]`, with NaN in the gaps.
+    """Recorded series by year and season, from `read_history` or `History.from_array`.
 
     Seasons count from 0. Where they are those of a day or a week, that is what "year" means.
-    For a dated table, `seasons` names them and `start` is the time of `values[0, 0]`.
+
+    Attributes
+    ----------
+    values : ndarray
+        `values[year, season, series]`, with NaN in the gaps.
+    series : tuple of str
+        The names of the series.
+    seasons, start : str or None
+        For a dated table, the kind of seasons and the time of `values[0, 0]`.
     """
 
     values: Floats
@@ -40,7 +48,22 @@ class History:
     def from_array(
         cls, values: Any, period: int = 12, series: Sequence[str] | None = None
     ) -> "History":
-        """From an array or DataFrame with a row a step, starting at season 0."""
+        """Make a history from values that are already in memory.
+
+        Parameters
+        ----------
+        values : array_like or DataFrame
+            A row a step, starting at season 0, and a column a series.
+        period : int
+            The number of seasons in a year.
+        series : sequence of str, optional
+            The names of the series. By default, a DataFrame's columns.
+
+        Examples
+        --------
+        >>> ms.scenarios.History.from_array(np.arange(8), period=4).values.shape
+        (2, 4, 1)
+        """
         period = whole_number(period, "the period")
         try:
             frame = pd.DataFrame(values)
@@ -62,10 +85,12 @@ class History:
 
     @property
     def period(self) -> int:
+        """The number of seasons in a year."""
         return self.values.shape[1]
 
     @property
     def years(self) -> range:
+        """The years of `values`, in order."""
         return range(self.first_year, self.first_year + len(self.values))
 
     @property
@@ -74,9 +99,17 @@ class History:
         return self.values.reshape(-1, len(self.series))
 
     def outcomes(self, season: int = 0) -> pd.DataFrame:
-        """A row for each year that has all series in this season, for `stage.random`.
+        """A season's values for `stage.random`: a row for each year that has all series.
 
-        Seasons wrap around, so `stage.t` serves when the first stage is season 0.
+        Parameters
+        ----------
+        season : int
+            From 0. Seasons wrap around, so `stage.t` serves if the first stage is season 0.
+
+        Examples
+        --------
+        >>> history.outcomes(2).shape
+        (20, 1)
         """
         values = self.values[:, whole_number(season, "the season", 0) % self.period]
         whole = ~np.isnan(values).any(axis=1)
@@ -86,7 +119,20 @@ class History:
         return pd.DataFrame(values[whole], index=years, columns=list(self.series))
 
     def paths(self, stages: int | None = None, start: int = 0) -> pd.DataFrame:
-        """A path from season `start` of each year, as a table for `ms.simulate` or a builder."""
+        """A table of paths, one from each year, for `ms.simulate`, `lattice` or `tree`.
+
+        Parameters
+        ----------
+        stages : int, optional
+            The length of a path. By default, one year.
+        start : int
+            The season of the first stage, from 0.
+
+        Examples
+        --------
+        >>> list(history.paths(3).columns)
+        ['path', 't', 'inflow']
+        """
         stages = whole_number(self.period if stages is None else stages, "the number of stages")
         start = whole_number(start, "the first season", 0) % self.period
         complete = ~np.isnan(self.steps.sum(axis=1))
@@ -127,11 +173,32 @@ def read_history(
 ) -> History:
     """Read history from one or more tables, long or wide, and report its gaps.
 
-    `series` picks series by name, and `names` renames them in order. `period` is the number of
-    seasons of a table that has no calendar; 1 takes the seasons out of any table.
-    `seasons`, such as "hour-of-week" or "month-of-year", replaces those that the dates show. If
-    its steps are longer than the table's, `resample` joins values by their "sum" or "mean".
-    `timezone`, such as "Europe/Oslo", is the clock that the seasons follow.
+    Parameters
+    ----------
+    *paths : str or Path
+        CSV, TSV or xlsx files. They may hold different series, or different years.
+    series : iterable of str, optional
+        The series to keep, by name.
+    names : iterable of str, optional
+        New names for the series, in order.
+    period : int, optional
+        The number of seasons of a table with no calendar. 1 takes the seasons out of any table.
+    seasons : str, optional
+        Such as "hour-of-week" or "month-of-year", in place of those that the dates show.
+    resample : {"sum", "mean"}, optional
+        How to join values, if the seasons' steps are longer than the table's.
+    timezone : str, optional
+        The clock that the seasons follow, such as "Europe/Oslo".
+    sheet, decimal, encoding : str, optional
+        As for `read_table`.
+
+    Examples
+    --------
+    >>> days = pd.date_range("2021-01-01", "2023-12-31")
+    >>> pd.DataFrame({"inflow": 2}, days).to_csv("daily.csv")
+    >>> monthly = ms.scenarios.read_history("daily.csv", seasons="month-of-year", resample="sum")
+    >>> monthly.outcomes(1)["inflow"].tolist()
+    [56.0, 56.0, 56.0]
     """
     chosen = None if seasons is None else SeasonCalendar.named(seasons)
     period = None if period is None else whole_number(period, "the period")

@@ -26,13 +26,28 @@ def lattice(
     match_moments: bool = True,
     seed: Any = 0,
 ) -> Graph:
-    """A Markov chain with `nodes` nodes a stage, or `nodes[t]` in stage `t`.
+    """Build a Markov chain from paths, by clustering each stage's values.
 
-    Cluster means vary less and persist less than the paths do, which would make a plan too bold.
-    `match_moments` stretches them toward each series' standard deviation, within the range of the
-    paths, and tilts the transitions toward its lag-one correlation.
-    With `period`, the last `period` stages of the lattice repeat for ever, and longer paths wrap
-    around them.
+    Parameters
+    ----------
+    paths : DataFrame or array_like
+        A table of paths, or an array `[path, stage]` or `[path, stage, series]`.
+    nodes : int or sequence of int
+        The number of nodes in every stage, or in each.
+    period : int, optional
+        The last `period` stages repeat for ever, and longer paths wrap around them.
+    match_moments : bool
+        Cluster means vary less and persist less than the paths do, which would make a plan too
+        bold. This stretches them toward each series' standard deviation, within the range of the
+        paths, and tilts the transitions toward its lag-one correlation.
+    seed : int
+        The seed of the clustering.
+
+    Examples
+    --------
+    >>> graph = ms.scenarios.lattice(history.paths(3), [1, 4, 4])
+    >>> len(ms.Model(graph).stages)
+    9
     """
     given, rng = PathArray.of(paths), generator(seed)
     count, stages, width = given.values.shape

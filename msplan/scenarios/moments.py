@@ -17,10 +17,30 @@ _RESAMPLES = 400
 
 
 def compare_moments(history: History, paths: Any, *, start: int = 0, seed: Any = 0) -> pd.DataFrame:
-    """A row for each statistic, season and series, from history and from the paths.
+    """Compare the means, deviations and lag-one correlations of paths with those of history.
 
-    `error` is the standard error of history's figure, from resampling its years, and `z` is the
-    difference in such errors. About 1 in 20 passes 2 by chance. The paths begin in season `start`.
+    Parameters
+    ----------
+    history : History
+        The record.
+    paths : DataFrame or array_like
+        A table of paths, such as a fitted model simulates.
+    start : int
+        The season in which the paths begin.
+    seed : int
+        The seed for resampling history's years.
+
+    Returns
+    -------
+    DataFrame
+        A row for each statistic, season and series. `error` is the standard error of history's
+        figure, and `z` is the difference in such errors. About 1 in 20 passes 2 by chance.
+
+    Examples
+    --------
+    >>> paths = ms.scenarios.fit_par(history).simulate(500, 12)
+    >>> print(ms.scenarios.compare_moments(history, paths).z.abs().max() < 3)
+    True
     """
     given = PathArray.of(paths)
     series = given.series or history.series

@@ -21,11 +21,18 @@ Draw = Callable[[np.random.Generator, int], Any]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcomes:
-    """Outcomes, one a row, that `stage.random` takes as they are.
+    """Outcomes with their probabilities, from `sample` or `reduce`, for `stage.random`.
 
-    `labels` has an entry for each axis of an outcome. After a reduction, `distance` is the
-    Wasserstein distance to the outcomes that were reduced. If they are a sample of a
-    `distribution`, a simulation draws from that afresh.
+    Attributes
+    ----------
+    values, probabilities : ndarray
+        A row, and a probability, for each outcome.
+    labels : tuple
+        An entry for each axis of an outcome.
+    distance : float or None
+        After a reduction, the Wasserstein distance to the outcomes that were reduced.
+    distribution : callable or None
+        What the outcomes are a sample of. A simulation draws from it afresh.
     """
 
     values: Floats

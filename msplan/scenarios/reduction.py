@@ -29,10 +29,28 @@ def reduce(
     standardize: bool = False,
     seed: Any = 0,
 ) -> Outcomes:
-    """At most `count` outcomes, with the Wasserstein-1 `distance` that the reduction costs.
+    """Replace many outcomes by a few. The result's `distance` is the Wasserstein-1 distance.
 
-    "forward" keeps some of the given outcomes. "kmeans" makes new ones, and keeps the mean.
-    Distance is Euclidean, in the outcomes' units or, with `standardize`, in standard deviations.
+    Parameters
+    ----------
+    outcomes : Outcomes, DataFrame or array_like
+        One outcome a row.
+    count : int
+        The most outcomes to keep.
+    probabilities : array_like, optional
+        Those of `outcomes`. By default they are equal.
+    method : {"forward", "kmeans"}
+        "forward" keeps some of the given outcomes. "kmeans" makes new ones, and keeps the mean.
+    standardize : bool
+        Measure Euclidean distance in standard deviations, and not in the outcomes' units.
+    seed : int
+        The seed of k-means.
+
+    Examples
+    --------
+    >>> few = ms.scenarios.reduce([1, 2, 3, 10], 2)
+    >>> print(few.values, few.probabilities, few.distance)
+    [ 2. 10.] [0.75 0.25] 0.5
     """
     if method not in get_args(Method):
         raise mistake(f"the reduction method {method!r} is not one of {get_args(Method)}.")

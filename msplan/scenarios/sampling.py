@@ -24,11 +24,27 @@ _SOBOL_DIMENSIONS = 21_201
 
 
 def sample(source: Any, count: int, *, method: Method = "monte-carlo", seed: Any = 0) -> Outcomes:
-    """`count` equally likely outcomes of anything that `stage.random` takes.
+    """Draw equally likely outcomes.
 
-    Latin hypercube and Sobol points go through the distribution's quantiles. Listed outcomes
-    have none, so they are stratified along their main axis; so is a pool of 20 draws an
-    outcome from a function, or from a multivariate distribution other than the normal.
+    Parameters
+    ----------
+    source : distribution, array_like or callable
+        Anything that `stage.random` takes.
+    count : int
+        The number of outcomes.
+    method : {"monte-carlo", "latin-hypercube", "sobol"}
+        Latin hypercube and Sobol points go through the distribution's quantiles. Listed outcomes
+        have none, so they are stratified along their main axis; so is a pool of 20 draws an
+        outcome from a function, or from a multivariate distribution other than the normal.
+    seed : int
+        The seed of the draws.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> demand = ms.scenarios.sample(stats.norm(100, 10), 256, method="sobol")
+    >>> round(demand.values.mean())
+    100
     """
     if method not in get_args(Method):
         raise mistake(f"the sampling method {method!r} is not one of {get_args(Method)}.")

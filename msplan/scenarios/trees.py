@@ -25,11 +25,25 @@ def tree(
     leaves: int | None = None,
     seed: Any = 0,
 ) -> Graph:
-    """A tree in which each node holds the mean of its paths, and their share as probability.
+    """Build a scenario tree. Each node holds the mean of its paths, and their share as probability.
 
-    `branching[t]` is the number of stage-`t` children of each node. The first stage has one node
-    if the list is one short, or is a single number. With `leaves` in its place, the tree widens
-    by one factor each stage, and branches most where its paths differ most.
+    Parameters
+    ----------
+    paths : DataFrame or array_like
+        A table of paths, or an array `[path, stage]` or `[path, stage, series]`.
+    branching : int or sequence of int, optional
+        `branching[t]` is the number of stage-`t` children of each node. The first stage has one
+        node if the list is one short, or is a single number.
+    leaves : int, optional
+        In place of `branching`. The tree widens by one factor each stage, and branches most where
+        its paths differ most.
+    seed : int
+        The seed of the clustering.
+
+    Examples
+    --------
+    >>> len(ms.scenarios.tree(history.paths(3), [1, 2, 2]).nodes)
+    7
     """
     if (branching is None) == (leaves is None):
         raise mistake("a tree needs either branching, as in [1, 5, 3], or leaves, as in 100.")

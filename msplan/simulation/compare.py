@@ -30,12 +30,22 @@ TextTable = tuple[str, list[str], list[list[str]]]
 
 @dataclass(eq=False, repr=False)
 class Comparison:
-    """Comes from `ms.compare`.
+    """Policies and rules on the same paths, from `ms.compare`.
 
-    `table` has a row a policy or rule. `differences` has a row a pair: `policy` minus `baseline`,
-    with the paired 95% interval and whether that tells them apart, and the `saving` that this is,
-    also as a share of the baseline's mean. `levels` has the iterations and seconds that each
-    policy's training took to prove a bound `within` a share of the best policy's value.
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each policy or rule.
+    differences : DataFrame
+        A row a pair: `policy` minus `baseline`, with the paired 95% interval and whether that tells
+        them apart, and the `saving` that this is, also as a share of the baseline's mean.
+    levels : DataFrame
+        The iterations and seconds that each policy's training took to prove a bound `within` a
+        share of the best policy's value.
+    policies, simulations : dict
+        What was compared, and its `Simulation`, by name.
+    notes : list of str
+        Sentences that you should read.
     """
 
     policies: dict[str, Policy | UserRule]
@@ -136,10 +146,27 @@ def compare(
     workers: int = 1,
     scheduler: str | None = None,
 ) -> Comparison:
-    """Simulate named policies and rules on the same paths. The arguments are `ms.simulate`'s.
+    """Simulate policies and rules on the same paths, and give their paired differences.
 
-    Their models may differ, so long as they have the same uncertainty or `scenarios` is given.
-    Without `model`, a rule decides in the first policy's.
+    Parameters
+    ----------
+    policies : dict
+        Two or more policies or rules, by name. Their models may differ, so long as they have the
+        same uncertainty or `scenarios` is given.
+    paths, seed, exact, scenarios
+        The paths, as for `ms.simulate`.
+    model : Model, optional
+        The model in which all decide. By default, a rule decides in the first policy's.
+    start, state, regime, workers, scheduler
+        As for `ms.simulate`.
+
+    Examples
+    --------
+    >>> def greedy(t, state, outcome):
+    ...     return {"hydro": min(150, state["volume"] + outcome["inflow"])}
+    >>> comparison = ms.compare({"plan": policy, "greedy": greedy}, exact=True)
+    >>> round(comparison.differences.saving[0])
+    5833
     """
     if not isinstance(policies, Mapping) or len(policies) < 2:
         raise InputError("compare takes two or more policies by name, as in {'a': a, 'b': b}.")

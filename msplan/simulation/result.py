@@ -21,11 +21,20 @@ _PIECE_ROWS = 100_000
 
 @dataclass(eq=False, repr=False)
 class Simulation(text.Summarised):
-    """Comes from `ms.simulate`. `costs` has each path's discounted total, in the model's sense.
+    """What a policy or rule did on each path, from `ms.simulate`.
 
-    An exact simulation has `probabilities`, one a path, and `risk_adjusted`, the policy's value
-    under the model's nested risk measures. `reliability` has what each chance or buffered
-    constraint achieved. A table of weighted scenarios gives `probabilities` too.
+    Attributes
+    ----------
+    costs : ndarray
+        Each path's discounted total, in the model's sense.
+    probabilities : ndarray or None
+        One a path, if the simulation is exact or its scenarios are weighted.
+    risk_adjusted : float or None
+        In an exact simulation, the policy's value under the model's nested risk measures.
+    reliability : dict
+        What each chance or buffered constraint achieved.
+    notes : list of str
+        Sentences that you should read.
     """
 
     costs: Floats
@@ -37,14 +46,17 @@ class Simulation(text.Summarised):
 
     @property
     def paths(self) -> int:
+        """The number of paths."""
         return len(self.costs)
 
     @property
     def exact(self) -> bool:
+        """Whether these are all paths of the tree, each with its probability."""
         return self.probabilities is not None and self._records.names is None
 
     @cached_property
     def mean(self) -> float:
+        """The mean of the paths' totals."""
         return float(np.average(self.costs, weights=self.probabilities))
 
     @cached_property
@@ -55,10 +67,33 @@ class Simulation(text.Summarised):
         )
 
     def quantile(self, level: float) -> float:
+        """A quantile of the paths' totals.
+
+        Parameters
+        ----------
+        level : float
+            From 0 to 1. The median is 0.5.
+
+        Examples
+        --------
+        >>> round(ms.simulate(policy, exact=True).quantile(0.5))
+        7500
+        """
         return float(self._statistics(self.costs[None], self.probabilities, [level], 1.0)[0, 1])
 
     def cvar(self, tail: float = 0.05) -> float:
-        """The mean of the worst `tail` of the paths' totals."""
+        """The mean of the worst of the paths' totals.
+
+        Parameters
+        ----------
+        tail : float
+            The share of the probability that counts as the worst.
+
+        Examples
+        --------
+        >>> round(ms.simulate(policy, exact=True).cvar(1 / 27))
+        20000
+        """
         return float(self._statistics(self.costs[None], self.probabilities, [], tail)[0, -1])
 
     @cached_property
@@ -78,7 +113,13 @@ class Simulation(text.Summarised):
         return pd.RangeIndex(self.paths) if self._records.names is None else self._records.names
 
     def tables(self) -> Iterator[pd.DataFrame]:
-        """The rows of `table` a piece at a time."""
+        """The rows of `table` a piece at a time, for a simulation too large for memory.
+
+        Examples
+        --------
+        >>> for piece in ms.simulate(policy, paths=10).tables():
+        ...     piece.to_csv("table.csv", mode="a", header=False)
+        """
         self._require_records()
         words, lines_of = self._words()
         waiting, rows = [], 0
@@ -144,9 +185,20 @@ class Simulation(text.Summarised):
     def summary(
         self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), tail: float = 0.05
     ) -> pd.DataFrame:
-        """For each stage and each recorded number: its mean, quantiles such as `q05`, and `cvar`.
+        """A row for each stage and recorded number, with its `mean`, quantiles and `cvar`.
 
-        `cvar` is the mean of the highest `tail`, or of the lowest if the model maximises.
+        Parameters
+        ----------
+        quantiles : sequence of float
+            Each gives a column, such as `q05`.
+        tail : float
+            `cvar` is the mean of the highest `tail`, or of the lowest if the model maximises.
+
+        Examples
+        --------
+        >>> summary = ms.simulate(policy, exact=True).summary()
+        >>> summary.query("name == 'inflow'")["mean"].round().tolist()
+        [50.0, 50.0, 50.0]
         """
         self._require_records()
         keys, rows = [], []

@@ -25,12 +25,23 @@ from msplan.validation import brief
 
 @dataclass(frozen=True, repr=False)
 class Information(text.Summarised):
-    """Comes from `ms.information`. Three mean values on the same paths, and two paired gains.
+    """What uncertainty costs, from `ms.information`. All values are means on the same paths.
 
-    `policy` is the trained policy's. `mean_value` is that of planning at each stage as if the
-    future were its mean, and is infinite if that runs into an infeasible stage. `foresight` is that
-    of knowing each path in advance. `vss` is the policy's gain over planning on means, and `evpi`
-    is foresight's gain over the policy.
+    Attributes
+    ----------
+    policy : float
+        The trained policy's value.
+    mean_value : float
+        The value of planning at each stage as if the future were its mean. It is infinite if that
+        runs into an infeasible stage.
+    foresight : float
+        The value of knowing each path in advance.
+    vss, evpi : float
+        The policy's gain over planning on means, and foresight's gain over the policy.
+    vss_interval, evpi_interval : tuple
+        Their paired 95% intervals.
+    notes : list of str
+        Sentences that you should read.
     """
 
     policy: float
@@ -56,7 +67,21 @@ class Information(text.Summarised):
 def information(
     policy: Policy, paths: int = 200, seed: int = 0, *, exact: bool = False
 ) -> Information:
-    """The value of the stochastic solution (VSS) and of perfect information (EVPI)."""
+    """The value of the stochastic solution (VSS) and of perfect information (EVPI).
+
+    Parameters
+    ----------
+    policy : Policy
+        Of a model with a finite horizon, and no chance or buffered constraint.
+    paths, seed, exact
+        The paths, as for `ms.simulate`.
+
+    Examples
+    --------
+    >>> worth = ms.information(policy, exact=True)
+    >>> round(worth.vss), round(worth.evpi)
+    (0, 0)
+    """
     plan = Plan(paths, seed, exact)
     if not isinstance(policy, Policy):
         raise InputError(f"Expected a policy from ms.train or ms.load, but got {brief(policy)}.")

@@ -30,12 +30,31 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx table. A `path` without a suffix finds any of them.
+    r"""Read a CSV, TSV or xlsx table as a DataFrame.
 
     The columns in `numbers`, `text` and `choices` must be there, in any case and spacing, and
-    come back under the names given. A gap in them is an error unless `allow_gaps`. `choices`
-    lists the values that a column may hold (for 1 to 12, months' names count too), and no value
-    repeats in the column `unique`. Other columns come back too, as numbers if they hold those.
+    come back under the names given. Other columns come back too, as numbers if they hold those.
+
+    Parameters
+    ----------
+    path : str or Path
+        Without a suffix, it finds the .csv, .tsv, .txt or .xlsx file of that name.
+    numbers, text : iterable of str
+        The columns that must hold numbers, and those that are text.
+    choices : dict, optional
+        For a column, the values that it may hold. For 1 to 12, months' names count too.
+    unique : str, optional
+        A column in which no value may repeat.
+    allow_gaps : bool
+        Let the named columns have gaps: NaN in numbers, and an empty string in text.
+    sheet, decimal, encoding : str, optional
+        The workbook's sheet, the decimal mark and the encoding, where the file leaves them open.
+
+    Examples
+    --------
+    >>> _ = Path("plants.csv").write_text("Plant;Cost (EUR)\nA;1.250,5\nB;80\n")
+    >>> ms.scenarios.read_table("plants.csv", text=["plant"], numbers=["cost"]).cost.tolist()
+    [1250.5, 80.0]
     """
     numbers, text, choices = _names(numbers), _names(text), choices or {}
     wanted = list(dict.fromkeys([*numbers, *text, *choices, *_names(unique or ())]))

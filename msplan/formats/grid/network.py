@@ -31,10 +31,20 @@ _BRANCH_DEFAULTS = dict.fromkeys(_BRANCH, 0.0) | {
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """What is in service. Powers are in MW, Mvar and MVA, angles in degrees, the rest per unit.
+    """The parts of a power grid that are in service, from `ms.read_grid`.
 
-    A generator costs its polynomial, plus the highest of its `cost_lines`, an hour.
-    `contingencies` lists, by name, the generators and branches that each one takes out.
+    Powers are in MW, Mvar and MVA, angles in degrees, and the rest per unit.
+
+    Attributes
+    ----------
+    base_mva : float
+        The base of the values per unit.
+    buses, generators, branches : DataFrame
+        A row for each.
+    cost_lines : DataFrame
+        A generator costs its polynomial, plus the highest of its lines here, an hour.
+    contingencies : dict
+        By name, the generators and branches that each one takes out.
     """
 
     base_mva: float

@@ -21,10 +21,25 @@ _SPARE_YEARS = 3
 def fit_par(
     history: Any, order: int | None = None, *, max_order: int = 3, nonnegative: bool = False
 ) -> PAR:
-    """Fit a `History`, leaving out whatever touches a gap.
+    """Fit a periodic autoregression, leaving out whatever touches a gap.
 
-    Without an `order`, each series and season gets the one from 1 to `max_order` that has the
-    least Bayesian information criterion.
+    Parameters
+    ----------
+    history : History
+        The record to fit.
+    order : int, optional
+        The number of lags. By default each series and season gets the order from 1 to `max_order`
+        that has the least Bayesian information criterion.
+    max_order : int
+        The most lags to try.
+    nonnegative : bool
+        Use multiplicative lognormal noise, so that no value is negative.
+
+    Examples
+    --------
+    >>> par = ms.scenarios.fit_par(history, order=1, nonnegative=True)
+    >>> print(par.simulate(100, 12).inflow.min() >= 0)
+    True
     """
     if not isinstance(history, History):
         raise mistake(

@@ -35,7 +35,9 @@ class _StageLike(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PAR:
-    """In season `m`, each series has a forecast from its own past values `x`:
+    """A periodic autoregression, from `fit_par` or `PAR.load`.
+
+    In season `m`, each series has a forecast from its own past values `x`:
 
         forecast = intercepts[m] + sum over k of coefficients[m, k] * x[k + 1 steps ago]
 
@@ -54,6 +56,7 @@ class PAR:
 
     @property
     def period(self) -> int:
+        """The number of seasons."""
         return len(self.means)
 
     @property
@@ -72,11 +75,26 @@ class PAR:
         first: Any = None,
         seed: Any = 0,
     ) -> pd.DataFrame:
-        """A table of paths whose first stage is in season `start`.
+        """Sample a table of paths, with the columns `path`, `t` and one for each series.
 
-        `past` holds the values before that, a row a step and the latest last. `first` is the
-        first stage's value, if that is known. With either, earlier values are their seasons'
-        means; with neither, each path has a random past of its own.
+        Parameters
+        ----------
+        paths, stages : int
+            The number of paths, and the length of each.
+        start : int
+            The season of the first stage, from 0.
+        past : array_like, optional
+            The values before the first stage, a row a step and the latest last.
+        first : array_like, optional
+            The first stage's value, if it is known. With `past` or `first`, earlier values are
+            their seasons' means. With neither, each path has a random past of its own.
+        seed : int
+            The seed of the noise.
+
+        Examples
+        --------
+        >>> ms.scenarios.fit_par(history).simulate(100, 6).shape
+        (600, 3)
         """
         paths = whole_number(paths, "the number of paths")
         stages = whole_number(stages, "the number of stages")
@@ -110,12 +128,32 @@ class PAR:
         seed: int = 0,
         unit: str | None = None,
     ) -> Any:
-        """Give `stage` this process, and return its value there, labelled by series.
+        """Give a stage this process, and return its value there, labelled by series.
 
         The stage gets the state `name`, the state `name_lags` for older values, and the random
-        `name_noise` with `samples` outcomes, which a simulation draws afresh. A table of scenarios
-        records `name` itself. `start`, `past` and `first` are as for `simulate`, and the same for
-        every stage.
+        `name_noise`. A table of scenarios records `name` itself.
+
+        Parameters
+        ----------
+        stage : Stage
+            Call this for each stage of the model.
+        name : str
+            The name of the process.
+        samples : int
+            The number of outcomes of the noise. A simulation draws it afresh.
+        start, past, first
+            As for `simulate`, and the same for every stage.
+        seed : int
+            The seed of the noise's outcomes.
+        unit : str, optional
+            Shown in tables and the report.
+
+        Examples
+        --------
+        >>> par, model = ms.scenarios.fit_par(history), ms.Model(6)
+        >>> for stage in model.stages:
+        ...     inflow = par.add_to(stage, "inflow")
+        ...     stage.minimize(ms.maximum(60 - inflow.sum(), 0))
         """
         season = (whole_number(start, "the first season", 0) + stage.t) % self.period
         initial, labels = self._initial_lags(start, past), list(self.series)
@@ -240,10 +278,34 @@ class PAR:
         return cls(series, means, intercepts, coefficients, covariances, floors, nonnegative)
 
     def save(self, path: str | Path) -> None:
+        """Write the process as JSON.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+
+        Examples
+        --------
+        >>> ms.scenarios.fit_par(history).save("par.json")
+        """
         storage.save(path, "PAR model", self.to_dict())
 
     @classmethod
     def load(cls, path: str | Path) -> "PAR":
+        """Read what `save` or `msplan scenarios fit` wrote.
+
+        Parameters
+        ----------
+        path : str or Path
+            The JSON file.
+
+        Examples
+        --------
+        >>> ms.scenarios.fit_par(history).save("par.json")
+        >>> ms.scenarios.PAR.load("par.json").period
+        12
+        """
         return storage.load(path, {"PAR model": cls.from_dict})
 
     def __repr__(self) -> str:
