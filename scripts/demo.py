@@ -3,6 +3,6 @@
 import environment
 
 environment.prepare()
-for command in ("train hydrothermal", "simulate", "report"):
+for command in ("train hydrothermal --set months=6 --gap 1%", "simulate", "report"):
     print(f"\n$ msplan {command}", flush=True)
     environment.run("-m", "msplan", *command.split())
