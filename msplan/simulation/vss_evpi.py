@@ -80,7 +80,7 @@ def information(
     --------
     >>> worth = ms.information(policy, exact=True)
     >>> round(worth.vss), round(worth.evpi)
-    (0, 0)
+    (833, 2130)
     """
     plan = Plan(paths, seed, exact)
     if not isinstance(policy, Policy):
