@@ -10,6 +10,7 @@ theme:
   palette:
     primary: blue grey
     accent: teal
+extra_css: [api/reference.css]
 extra:
   generator: false
 
@@ -40,7 +41,6 @@ plugins:
             docstring_section_style: list
             filters: ["!^_", "!^(from_dict|to_dict|nearest|numbers)$"]
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_labels: false

@@ -26,7 +26,7 @@ RESULTS = {
     "Expression", "Graph", "Grid", "History", "Information", "Outcomes", "PAR", "Policy",
     "Progress", "Simulation", "Stage", "State",
 }  # fmt: skip
-# Methods that only msplan's other rooms call. The site leaves them out too.
+# Methods that only msplan's other layers call. The site leaves them out too.
 INTERNAL = {"from_dict", "to_dict", "nearest", "numbers"}
 
 
@@ -101,8 +101,7 @@ def test_every_public_name_is_in_the_overview_and_the_reference():
         assert re.search(rf"\bms\.{name}\b", text(DOCS / "api.md")), name
     listed = re.findall(r"^::: msplan\.(\S+)", "\n".join(map(text, PAGES.values())), re.MULTILINE)
     for name, found in public_names():
-        is_graph = found is ms.Graph and "Graph" in listed
-        assert is_graph or name in listed or name.partition(".")[0] in listed, name
+        assert ("Graph" if found is ms.Graph else name) in listed, name
 
 
 def test_the_gallery_has_every_bundled_case():
