@@ -63,6 +63,7 @@ nav:
   - How-to guides:
       - modelling.md
       - scenarios.md
+      - prices-and-beliefs.md
       - training.md
       - simulation.md
       - water-values.md

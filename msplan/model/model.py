@@ -27,15 +27,34 @@ _SHOWN_STAGES = 6
 
 
 class Model:
-    """`graph` is a number of stages or a `Graph`. Write each of `stages`, then call `ms.train`.
+    """A policy graph with a stage at each node. Write each of `stages`, then call `ms.train`.
 
-    A future value is `discount` x `risk` of what follows. `discount` is one number, or one for each
-    stage. The first stage's outcomes are weighed by `first_stage_risk`, by default their mean.
-    `bound` limits every cost-to-go, from below, or from above when maximising. It is needed only
-    where none can be derived.
+    Parameters
+    ----------
+    graph : int or Graph
+        A number of stages, or a graph of them.
+    discount : float or sequence of float
+        One number, or one a stage: above 0 and at most 1.
+        A future value is `discount` x `risk` of what follows.
+    risk : risk.Measure, optional
+        How each stage weighs what follows it. By default, the mean.
+    bound : float, optional
+        A limit on every cost-to-go, from below, or from above when maximising. It is needed only
+        where none can be derived.
+    calendar : sequence, optional
+        A date or a name for each stage. It labels tables and the report, and changes no number.
+    currency : str, optional
+        Such as "EUR". It too is only a label.
+    first_stage_risk : risk.Measure, optional
+        How the first stage's outcomes are weighed. By default, the mean.
 
-    `calendar` has a date or a name for each stage, and `currency` is a text such as "EUR". They
-    label tables and the report, and change no number.
+    Examples
+    --------
+    >>> model = ms.Model(2, discount=0.5)
+    >>> for stage in model.stages:
+    ...     stage.minimize(stage.variable("bought", lower=10))
+    >>> round(ms.train(model).bound)
+    15
     """
 
     def __init__(
@@ -69,11 +88,25 @@ class Model:
         )
 
     def end_with(self, source: Any, t: int | None = None) -> None:
-        """Value what follows the last stage by the cuts of stage `t` of `source`.
+        """Value what follows the last stage by another model's cuts.
 
-        That is a policy, a run's folder, a table as `policy.cuts()` gives or its file, or
-        SDDP.jl's cuts file. States are matched by name. `t` is by default this model's last stage,
-        or the only one that a table or file holds. The last stage gains a variable `end_value`.
+        States are matched by name. The last stage gains a variable `end_value`.
+
+        Parameters
+        ----------
+        source : Policy, DataFrame, str or Path
+            A policy, a run's folder, a table as `policy.cuts()` gives or its file, or SDDP.jl's
+            cuts file.
+        t : int, optional
+            The stage of `source` whose cuts to take. By default it is this model's last stage, or
+            the only one that a table or file holds.
+
+        Examples
+        --------
+        >>> short = dam(stages=1)
+        >>> short.end_with(policy, t=0)
+        >>> round(ms.train(short).bound)
+        8333
         """
         self._endings = endings_for(self.graph, source, t)
 

@@ -18,24 +18,57 @@ __all__ = ["Ambiguity", "CVaR", "Entropic", "Expectation", "Measure", "Wasserste
 
 
 class Measure(ABC):
-    """A convex risk measure. To write your own, subclass this and implement `weigh`."""
+    """A convex risk measure. To write your own, subclass this and implement `weigh`.
+
+    It must be convex and monotone, and the risk of a constant must be that constant.
+    """
 
     @abstractmethod
     def weigh(self, probabilities: Floats, costs: Floats) -> tuple[Floats, float]:
         """Weights and an offset such that the risk of `costs` is `weights @ costs + offset`.
 
         The weights are at least 0 and sum to 1. For any other costs, the same formula must give
-        at most their risk. All probabilities are positive.
+        at most their risk.
+
+        Parameters
+        ----------
+        probabilities : ndarray
+            Of the outcomes. All are positive.
+        costs : ndarray
+            One for each outcome.
+
+        Examples
+        --------
+        >>> weights, offset = ms.risk.CVaR(tail=0.5).weigh(np.full(4, 0.25), np.arange(4.0))
+        >>> print(weights, offset)
+        [0.  0.  0.5 0.5] 0.0
         """
 
     def least_weights(self, probabilities: Floats) -> Floats:
-        """Weights that `weigh` never goes below. Larger ones give DASC more curvature."""
+        """Weights that `weigh` never goes below. Larger ones give DASC more curvature.
+
+        Parameters
+        ----------
+        probabilities : ndarray
+            Of the outcomes.
+
+        Examples
+        --------
+        >>> print(ms.risk.CVaR(tail=0.1, weight=0.5).least_weights(np.array([0.5, 0.5])))
+        [0.25 0.25]
+        """
         return np.zeros_like(probabilities)
 
 
 @dataclass(frozen=True)
 class Expectation(Measure):
-    """The plain mean."""
+    """The plain mean, which is the default.
+
+    Examples
+    --------
+    >>> model = ms.Model(3, risk=ms.risk.WorstCase())
+    >>> model.stages[0].risk = ms.risk.Expectation()
+    """
 
     def weigh(self, probabilities: Floats, costs: Floats) -> tuple[Floats, float]:
         return probabilities, 0.0
@@ -46,7 +79,24 @@ class Expectation(Measure):
 
 @dataclass(frozen=True, kw_only=True)
 class CVaR(Measure):
-    """`(1 - weight)` x the mean + `weight` x the mean of the worst `tail` of the probability."""
+    """A mix of the mean and the conditional value at risk.
+
+    It is `(1 - weight)` x the mean + `weight` x the mean of the worst `tail` of the probability.
+
+    Parameters
+    ----------
+    tail : float
+        The share of the probability that counts as the worst. Above 0 and at most 1.
+    weight : float
+        From 0, for the mean alone, to 1, for the tail alone.
+
+    Examples
+    --------
+    >>> model = ms.Model(2, risk=ms.risk.CVaR(tail=0.25, weight=0.5))
+    >>> model.stages[1].minimize(model.stages[1].random("cost", [0, 0, 0, 8]))
+    >>> round(ms.train(model).bound)
+    5
+    """
 
     tail: float
     weight: float = 1.0
@@ -69,7 +119,15 @@ class CVaR(Measure):
 
 @dataclass(frozen=True)
 class WorstCase(Measure):
-    """The largest cost that can occur."""
+    """The largest cost that has a positive probability.
+
+    Examples
+    --------
+    >>> model = ms.Model(2, risk=ms.risk.WorstCase())
+    >>> model.stages[1].minimize(model.stages[1].random("cost", [0, 8]))
+    >>> round(ms.train(model).bound)
+    8
+    """
 
     def weigh(self, probabilities: Floats, costs: Floats) -> tuple[Floats, float]:
         return (np.arange(len(costs)) == costs.argmax()).astype(float), 0.0
@@ -77,7 +135,20 @@ class WorstCase(Measure):
 
 @dataclass(frozen=True, kw_only=True)
 class Entropic(Measure):
-    """`log(mean(exp(aversion x cost))) / aversion`."""
+    """The entropic risk, `log(mean(exp(aversion x cost))) / aversion`.
+
+    Parameters
+    ----------
+    aversion : float
+        Positive, per unit of cost. Near 0 the risk is the mean, and it grows toward the worst case.
+
+    Examples
+    --------
+    >>> model = ms.Model(2, risk=ms.risk.Entropic(aversion=0.5))
+    >>> model.stages[1].minimize(model.stages[1].random("cost", [0, 8]))
+    >>> round(ms.train(model).bound, 2)
+    6.65
+    """
 
     aversion: float
 
@@ -96,7 +167,20 @@ class Entropic(Measure):
 
 @dataclass(frozen=True, kw_only=True)
 class Ambiguity(Measure):
-    """The worst mean over all probabilities within a Euclidean `radius` of the given ones."""
+    """The worst mean over all probabilities near the given ones.
+
+    Parameters
+    ----------
+    radius : float
+        The largest Euclidean distance between the two vectors of probabilities.
+
+    Examples
+    --------
+    >>> model = ms.Model(2, risk=ms.risk.Ambiguity(radius=0.2))
+    >>> model.stages[1].minimize(model.stages[1].random("cost", [0, 8]))
+    >>> round(ms.train(model).bound, 2)
+    5.13
+    """
 
     radius: float
 

@@ -18,9 +18,16 @@ from msplan.scenarios.nodes import Node
 
 
 class Stage:
-    """One node's problem. Get these from `model.stages`.
+    """One node's optimisation problem. Get these from `model.stages`.
 
-    `t` and `regime` count from 0, and `data` is the node's value in a tree or lattice.
+    Attributes
+    ----------
+    t, regime : int
+        The stage, and the node within it. Both count from 0.
+    data : Any
+        The node's value in a tree or lattice.
+    name : Hashable or None
+        The node's name, in a graph from networkx.
     """
 
     __slots__ = ("_draft", "data", "name", "regime", "t")
@@ -70,9 +77,29 @@ class Stage:
         start: Any = None,
         unit: str | None = None,
     ) -> Expression:
-        """A decision. `shape` is an axis or a tuple of axes; an axis is a length or its labels.
+        """Declare a decision, and return it as an expression.
 
-        Bounds may hold randoms. `start` is where a local method begins. `unit` is for display.
+        Parameters
+        ----------
+        name : str
+            Its name in results.
+        shape : int, sequence or tuple
+            An axis or a tuple of axes. An axis is a length, or its labels.
+        lower, upper : array_like, dict or Expression
+            Bounds, which may hold randoms. By default the variable is free.
+        integer : bool or array_like
+            Whether it takes only whole values.
+        start : array_like, optional
+            Where a local method begins.
+        unit : str, optional
+            Shown in tables and the report.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> output = stage.variable("output", ["coal", "gas"], lower=0, upper=[60, 120], unit="MW")
+        >>> output.shape
+        (2,)
         """
         self._draft.claim(name)
         self._draft.set_unit(name, unit)
@@ -92,9 +119,24 @@ class Stage:
         start: Any = None,
         unit: str | None = None,
     ) -> State:
-        """A value that passes between stages. Bounds, `integer` and `start` are `.outgoing`'s.
+        """Declare a value that passes between stages.
 
-        `.incoming` is the parent's `.outgoing` of this name, or `initial` in a first stage.
+        Its `.incoming` is the parent's `.outgoing` of this name.
+
+        Parameters
+        ----------
+        name, shape, unit
+            As for `variable`.
+        initial : array_like, optional
+            The incoming value in a first stage.
+        lower, upper, integer, start
+            As for `variable`. They apply to `.outgoing`.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> stock = stage.state("stock", lower=0, initial=20)
+        >>> stage.constrain(stock.outgoing == stock.incoming - 5)
         """
         draft = self._draft
         draft.claim(name)
@@ -116,17 +158,50 @@ class Stage:
         samples: int | None = None,
         unit: str | None = None,
     ) -> Expression:
-        """Data that is seen before the stage decides.
+        """Declare data that is seen before the stage decides, and return it as an expression.
 
-        `outcomes` has one outcome a row, or is a scipy distribution or `draw(rng, count)`.
-        Listed randoms combine as independent. The sampled ones share `samples` rows.
+        Parameters
+        ----------
+        name : str
+            Its name in results and in tables of scenarios.
+        outcomes : array_like, DataFrame, distribution or callable
+            One outcome a row; or, to be sampled, a scipy distribution or `draw(rng, count)`.
+            A stage's listed randoms combine as independent.
+        probabilities : array_like, optional
+            Of the listed outcomes. By default they are equal.
+        samples : int, optional
+            The size of the one sample that a stage's sampled randoms share. By default, 100.
+        unit : str, optional
+            Shown in tables and the report.
+
+        Examples
+        --------
+        >>> model = ms.Model(1)
+        >>> (stage,) = model.stages
+        >>> stage.minimize(stage.random("price", [10, 30], [0.75, 0.25]))
+        >>> round(ms.train(model).bound)
+        15
         """
         self._draft.claim(name)
         self._draft.set_unit(name, unit)
         return self._draft.add_random(name, outcomes, probabilities, samples)
 
     def constrain(self, comparison: Relation | Iterable[Relation], name: str | None = None) -> None:
-        """Require `==`, `<=` or `>=`, element by element. Named rows report their duals."""
+        """Require a comparison to hold, element by element.
+
+        Parameters
+        ----------
+        comparison : comparison, or a list of them
+            Expressions compared by `==`, `<=` or `>=`.
+        name : str, optional
+            Named rows report their duals.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> output = stage.variable("output", 3, lower=0)
+        >>> stage.constrain(output.sum() == 150, name="load")
+        """
         if isinstance(comparison, Relation):
             self._draft.add_rows(Constraint, name, comparison.difference, comparison.sense)
         elif _is_list(comparison):
@@ -136,7 +211,24 @@ class Stage:
             raise _not_a_comparison("constrain", comparison)
 
     def chance(self, comparison: Relation, *, probability: float, name: str | None = None) -> None:
-        """Require all rows to hold together with at least this probability."""
+        """Require all rows of a comparison to hold together with a given probability.
+
+        Parameters
+        ----------
+        comparison : comparison
+            Expressions of the incoming state and the randoms, compared by `<=` or `>=`.
+        probability : float
+            The least probability, strictly between 0 and 1.
+        name : str, optional
+            Its name in results.
+
+        Examples
+        --------
+        >>> design, operate = ms.Model(2).stages
+        >>> design.minimize(design.state("size", lower=0).outgoing)
+        >>> load = operate.random("load", range(100))
+        >>> operate.chance(operate.state("size").incoming >= load, probability=0.9)
+        """
         if not isinstance(comparison, Relation):
             raise _not_a_comparison("chance", comparison)
         if comparison.sense == "==":
@@ -148,17 +240,48 @@ class Stage:
     def buffered(
         self, limit_state: Expression, *, probability: float, name: str | None = None
     ) -> None:
-        """Hold the buffered probability that `limit_state > 0` to at most this."""
+        """Limit the buffered probability of failure.
+
+        The mean of the worst share `probability` of `limit_state` must be at most 0.
+
+        Parameters
+        ----------
+        limit_state : Expression
+            Positive on failure. A vector counts by its largest entry.
+        probability : float
+            The most buffered probability, strictly between 0 and 1.
+        name : str, optional
+            Its name in results.
+
+        Examples
+        --------
+        >>> design, operate = ms.Model(2).stages
+        >>> design.minimize(design.state("size", lower=0).outgoing)
+        >>> load = operate.random("load", range(100))
+        >>> operate.buffered(load - operate.state("size").incoming, probability=0.1)
+        """
         if not isinstance(limit_state, Expression):
             raise mistake("buffered takes an expression that is positive on failure.")
         excess = limit_state._operand
         self._draft.add_rows(Reliability, name, excess, "buffered", _probability(probability))
 
     def observe(self, name: str, expression: Expression, *, through: Expression) -> None:
-        """Let a table of scenarios record `expression` as `name`, in place of a random.
+        """Let a table of scenarios record an expression in place of a random.
 
-        `expression` is affine in the random `through`, element by element, and otherwise depends
-        only on the incoming state. Simulation works out the random's value.
+        Parameters
+        ----------
+        name : str
+            The table's column.
+        expression : Expression
+            Affine in `through`, element by element. Otherwise it reads only the incoming state.
+        through : Expression
+            The random. Simulation works out its value from the recorded one.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> last, noise = stage.state("last", initial=40), stage.random("noise", [-5, 5])
+        >>> stage.observe("inflow", 0.5 * last.incoming + 20 + noise, through=noise)
         """
         random = self._draft.random_behind(through)
         if not isinstance(expression, Expression) or expression.shape != through.shape:
@@ -166,11 +289,33 @@ class Stage:
         self._draft.add_rows(Observation, name, expression._operand, random)
 
     def minimize(self, cost: Any) -> None:
-        """Set the stage's cost."""
+        """Set the stage's cost. All stages of a model have the same sense.
+
+        Parameters
+        ----------
+        cost : Expression or float
+            One number, for this stage alone.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> stage.minimize([50, 90] @ stage.variable("output", 2, lower=0))
+        """
         self._set_objective(cost, 1)
 
     def maximize(self, profit: Any) -> None:
-        """Set the stage's profit."""
+        """Set the stage's profit. All stages of a model have the same sense.
+
+        Parameters
+        ----------
+        profit : Expression or float
+            One number, for this stage alone.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> stage.maximize(45 * stage.variable("sold", upper=10))
+        """
         self._set_objective(profit, -1)
 
     def _set_objective(self, objective: Any, sign: int) -> None:

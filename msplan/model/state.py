@@ -10,9 +10,9 @@ from msplan.model.expression import Expression
 
 
 class State:
-    """`incoming` is what the stage receives, and `outgoing` what it decides to pass on.
+    """A value that passes between stages, from `stage.state`.
 
-    Each side enters the stage's problem when it is first used.
+    Each of its two sides enters the stage's problem when it is first used.
     """
 
     __pandas_priority__ = Expression.__pandas_priority__
@@ -33,12 +33,14 @@ class State:
 
     @property
     def incoming(self) -> Expression:
+        """What the stage receives: the parent's outgoing value, or `initial`."""
         if self._incoming is None:
             self._incoming = self._draft.add_incoming(self._layout, self._initial)
         return self._incoming
 
     @property
     def outgoing(self) -> Expression:
+        """What the stage decides to pass on."""
         return self._declare_outgoing()
 
     def _declare_outgoing(self) -> Expression:

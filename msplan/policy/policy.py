@@ -24,7 +24,10 @@ from msplan.runs.run import Run
 
 
 class Policy(text.Summarised):
-    """Comes from `ms.train` or `ms.load`. Values are in the model's sense: costs, or profits."""
+    """A trained policy, from `ms.train` or `ms.load`.
+
+    Values are in the model's sense: costs, or profits.
+    """
 
     def __init__(self, run: Run, lowered: LoweredModel | None = None) -> None:
         self._run = run
@@ -32,6 +35,7 @@ class Policy(text.Summarised):
 
     @property
     def method(self) -> str:
+        """The method that trained it."""
         return self._run.method
 
     @property
@@ -46,15 +50,17 @@ class Policy(text.Summarised):
 
     @property
     def sense(self) -> str:
-        """ "minimize" or "maximize"."""
+        """Either "minimize" or "maximize"."""
         return "minimize" if self._run.definition.sign > 0 else "maximize"
 
     @property
     def iterations(self) -> int:
+        """The number of iterations in the log."""
         return len(self._run.log)
 
     @property
     def seconds(self) -> float:
+        """The time from the start of training to the last iteration."""
         return float(self._run.log[-1]["seconds"] or 0.0) if self._run.log else 0.0
 
     @property
@@ -96,6 +102,7 @@ class Policy(text.Summarised):
 
     @property
     def notes(self) -> list[str]:
+        """Sentences that you should read."""
         return list(self._run.result.notes)
 
     @cached_property
@@ -118,11 +125,30 @@ class Policy(text.Summarised):
         regime: int | str | None = None,
         duals: bool = False,
     ) -> dict[str, Floats]:
-        """Each variable and outgoing state at stage `t`, for any state and any outcome.
+        """Decide one stage, for any state and any outcome.
 
-        `regime` picks the node where that stage has several: by default, the one nearest to the
-        outcome. A first stage's `initial` and a random with one outcome may be left out. `duals`
-        adds each named constraint's, under a key such as "water.dual".
+        Parameters
+        ----------
+        t : int
+            The stage, from 0.
+        state : dict, optional
+            The incoming states by name. In stage 0, one that is left out has its `initial`.
+        outcome : dict, optional
+            The randoms by name. One that has a single outcome may be left out.
+        regime : int or str, optional
+            The node, where that stage has several. By default, the one nearest to the outcome.
+        duals : bool
+            Add each named constraint's dual, under a key such as "water.dual".
+
+        Returns
+        -------
+        dict
+            Each variable and outgoing state, by name. It can be the next stage's `state`.
+
+        Examples
+        --------
+        >>> print(policy.decide(2, {"volume": 60}, {"inflow": 40})["fuel"].round())
+        50.0
         """
         definition = self._run.definition
         node = inputs.node_at(definition, t, regime, {} if outcome is None else outcome)
@@ -134,10 +160,22 @@ class Policy(text.Summarised):
         return {name: values[0, ...] for name, values in decided.items()}
 
     def cost_to_go(self, t: int, state: Any, *, regime: int | str | None = None) -> Any:
-        """The cuts' bound on the value of all that follows stage `t`, at this outgoing state.
+        """The cuts' bound on the value of all that follows a stage, before the discount.
 
-        It is taken before the discount. For many states, give each value a first axis, or give a
-        DataFrame with a column for each state element: the result is then an array.
+        Parameters
+        ----------
+        t : int
+            The stage, from 0.
+        state : dict or DataFrame
+            The outgoing states by name. For many, give each value a first axis, or give a
+            DataFrame with a column for each state element: the result is then an array.
+        regime : int or str, optional
+            The node, where that stage has several.
+
+        Examples
+        --------
+        >>> round(policy.cost_to_go(0, {"volume": 200}))
+        3333
         """
         function, _, states, is_many = self._at_states(t, state, regime)
         values = self._run.definition.sign * values_at(function, states) + 0.0
@@ -148,9 +186,18 @@ class Policy(text.Summarised):
     ) -> dict[str, Floats]:
         """What one more unit of each outgoing state saves or earns, before the discount.
 
-        At a state's upper bound it is the last unit's value. Many states may be given, as to
-        `cost_to_go`. These are the cuts' slopes, which are accurate only where training went: for
-        a whole range of levels, use `ms.value_table`.
+        At a state's upper bound it is the last unit's value. These are the cuts' slopes, which are
+        accurate only where training went: for a whole range of levels, use `ms.value_table`.
+
+        Parameters
+        ----------
+        t, state, regime
+            As for `cost_to_go`.
+
+        Examples
+        --------
+        >>> print(policy.marginal_values(1, {"volume": 120})["volume"].round())
+        50.0
         """
         function, outgoing, states, is_many = self._at_states(t, state, regime)
         found = {}
@@ -183,6 +230,11 @@ class Policy(text.Summarised):
 
         `cost_to_go` is the largest `intercept + slopes @ state` of a node's optimality cuts, or
         the least when maximising. A feasibility cut holds that sum to at most 0, or at least 0.
+
+        Examples
+        --------
+        >>> list(policy.cuts().columns)
+        ['t', 'regime', 'kind', 'intercept', 'volume']
         """
         return cut_table(self._trained.with_cuts)
 
@@ -191,7 +243,19 @@ class Policy(text.Summarised):
         return endings(self._trained.with_cuts, t)
 
     def save(self, folder: Folder, *, overwrite: bool = False) -> None:
-        """Write a run folder that `ms.load` opens. An existing run is kept unless `overwrite`."""
+        """Write a run folder that `ms.load` opens.
+
+        Parameters
+        ----------
+        folder : str or Path
+            A new or empty folder.
+        overwrite : bool
+            Replace a run that is there.
+
+        Examples
+        --------
+        >>> policy.save("runs/dam")
+        """
         if not self._trained.has_plan:
             raise InputError(NO_PLAN)
         save_run(self._run, folder, overwrite=overwrite)
@@ -229,9 +293,20 @@ def trained(policy: Policy) -> TrainedModel:
 
 
 def load(folder: Folder, model: Model | None = None) -> Policy:
-    """Open a saved run. That runs no code from it.
+    """Open a saved run as a policy. That runs no code from it.
 
-    Give the `model` again only to draw fresh samples from your own `draw` functions.
+    Parameters
+    ----------
+    folder : str or Path
+        The run's folder.
+    model : Model, optional
+        The same model again. It is needed only for your own `draw` functions or risk measure.
+
+    Examples
+    --------
+    >>> policy.save("runs/dam")
+    >>> round(ms.load("runs/dam").bound)
+    8333
     """
     run = load_run(folder)
     if model is not None:

@@ -52,15 +52,52 @@ def train(
     shift: int = 0,
     **method_options: Any,
 ) -> Policy:
-    """Train a policy. With no limit given, this stops by itself.
+    """Train a policy. With no limit given, this stops by itself. Ctrl-C returns the policy so far.
 
-    `iterations` alone runs exactly that many, `time_limit` is in seconds, and `gap` is relative
-    (0.01 is 1%). `workers`, or a Dask `scheduler`, change only how long it takes. With `out`, the
-    run is saved in that folder as it goes, and `resume` continues it for up to the limits given
-    now. `progress` is called with each row of the log. Ctrl-C returns the policy so far.
+    Parameters
+    ----------
+    model : Model
+        The model to solve.
+    method : str
+        "auto" picks from the model's structure. The others are "sddp", "dasc", "extensive",
+        "sampled-sqp", "robust-sqp", "filter-sqp", "proximal", "qcc" and "qb".
+    iterations : int, optional
+        The most iterations. With no other limit, exactly that many.
+    time_limit : float, optional
+        In seconds.
+    gap : float, optional
+        Stop at this relative gap: 0.01 is 1%.
+    seed : int
+        The seed of the samples and the forward paths.
+    forward_paths : int
+        The paths in each iteration of `sddp` or `dasc`. Make it a multiple of `workers`.
+    workers : int
+        The number of processes. It changes only how long training takes.
+    solver : str
+        "auto", or the solver to try first: "highs", "daqp", "piqp", "gurobi" or "ipopt".
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers are then used.
+    out : str or Path, optional
+        A folder in which the run is saved as it goes.
+    resume : bool
+        Continue the run in `out`, for up to the limits given now.
+    overwrite : bool
+        Replace the run in `out`.
+    progress : callable, optional
+        Called with each row of the log. `print` will do.
+    warm_start : Policy, str or Path, optional
+        An earlier policy or run. Its cuts count in the bound where they are proven to hold. The
+        others only guide the search.
+    shift : int
+        Stage `t` here was stage `t + shift` of `warm_start`.
+    **method_options
+        The method's own options, such as `textbook`, `stopping` or `curvature`.
 
-    `warm_start` is an earlier policy or run, whose stage `t + shift` is stage `t` here. Its cuts
-    count in the bound where they are proven to hold. The others only guide the search.
+    Examples
+    --------
+    >>> policy = ms.train(dam(), gap=0.001)
+    >>> policy.method, policy.status, round(policy.bound)
+    ('sddp', 'optimal', 8333)
     """
     settings = _checked(iterations, time_limit, gap, seed, forward_paths, solver)
     deadline = Deadline(settings["time_limit"])

@@ -28,10 +28,22 @@ from msplan.validation import check_node_count, whole_number
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    """Nodes in time order, and the arcs from the root into the first stage.
+    """A policy graph: nodes in time order, and the probabilities of moving between them.
 
-    A graph built from paths also has `scales`, the unit of each series at each `t`, and
-    `distance`, the root mean square gap between the paths and their nodes in those units.
+    Make one with a class method, `ms.scenarios.lattice` or `ms.scenarios.tree`.
+
+    Attributes
+    ----------
+    nodes : tuple
+        Each has its `t`, `regime`, `data` and `children`.
+    root : tuple
+        The arcs into the first stage.
+    scales : ndarray or None
+        In a graph built from paths, the unit of each series at each `t`.
+    distance : float or None
+        The root mean square gap between those paths and their nodes, in those units.
+    hidden : bool
+        Whether the planner never sees the regime.
     """
 
     nodes: tuple[Node, ...]
@@ -42,7 +54,18 @@ class Graph:
 
     @classmethod
     def linear(cls, stages: int) -> "Graph":
-        """One node a stage."""
+        """A chain with one node a stage.
+
+        Parameters
+        ----------
+        stages : int
+            The number of stages.
+
+        Examples
+        --------
+        >>> len(ms.Graph.linear(12).nodes)
+        12
+        """
         stages = whole_number(stages, "the number of stages")
         check_node_count(stages, "the graph")
         nodes = (Node(t, 0, None, ((t + 1, 1.0),) if t + 1 < stages else ()) for t in range(stages))
@@ -50,7 +73,17 @@ class Graph:
 
     @classmethod
     def cyclic(cls, period: int) -> "Graph":
-        """`period` stages that repeat for ever. The model needs a discount below 1."""
+        """Stages that repeat for ever. The model needs a discount below 1.
+
+        Parameters
+        ----------
+        period : int
+            The number of stages in one cycle.
+
+        Examples
+        --------
+        >>> model = ms.Model(ms.Graph.cyclic(12), discount=0.99)
+        """
         line = cls.linear(whole_number(period, "the period"))
         return cls((*line.nodes[:-1], replace(line.nodes[-1], children=line.root)), line.root)
 
@@ -63,13 +96,26 @@ class Graph:
         back_to: int | None = None,
         hidden: bool = False,
     ) -> "Graph":
-        """A Markov chain, from one matrix a stage; the first is 1 x k, from the root.
+        """A Markov chain of regimes.
 
-        `data[t][regime]` becomes that stage's `data`. With `back_to`, the last matrix leads
-        back to that stage in place of a new one, and the horizon is infinite.
+        Parameters
+        ----------
+        transitions : iterable of array_like
+            A matrix of probabilities for the step into each stage. The first is 1 x k.
+        data : sequence, optional
+            `data[t][regime]` becomes that stage's `data`.
+        back_to : int, optional
+            The last matrix leads back to this stage in place of a new one, so the horizon is
+            infinite.
+        hidden : bool
+            The planner never sees the regime, only the stages' randoms. Each stage then gains a
+            state `belief`: the probability of each regime, given all randoms seen so far.
 
-        With `hidden`, the planner never sees the regime, only the stages' randoms. Each stage then
-        gains a state `belief`: the probability of each regime, given all randoms seen so far.
+        Examples
+        --------
+        >>> graph = ms.Graph.markov([[[1.0]], [[0.7, 0.3]]], data=[[40], [30, 70]])
+        >>> [(stage.t, stage.data) for stage in ms.Model(graph).stages]
+        [(0, 40), (1, 30), (1, 70)]
         """
         matrices = _transition_matrices(transitions)
         widths = [matrix.shape[1] for matrix in matrices]
@@ -105,19 +151,37 @@ class Graph:
     def from_networkx(
         cls, graph: Any, root: Hashable | Mapping[Hashable, float] | None = None
     ) -> "Graph":
-        """Any directed graph. Arcs carry a `probability`, and nodes may carry `data`.
+        """A policy graph from any directed graph.
 
-        `root` is the first node, or a dict of first nodes and their probabilities. By default
-        it is the one node that no arc enters. If that node is called "root" and has no data,
-        it is no stage: its arcs lead to the first stages. On a cycle, a node's arcs may sum to
-        less than 1: that sum then discounts what follows, as it does in SDDP.jl.
+        Parameters
+        ----------
+        graph : networkx.DiGraph
+            Arcs carry a `probability`, and nodes may carry `data`. On a cycle, a node's arcs may
+            sum to less than 1: that sum then discounts what follows, as it does in SDDP.jl.
+        root : Hashable or dict, optional
+            The first node, or first nodes and their probabilities. By default it is the one node
+            that no arc enters. If that node is called "root" and has no data, it is no stage: its
+            arcs lead to the first stages.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> graph = ms.Graph.from_networkx(nx.DiGraph([("now", "wet"), ("now", "dry")]))
+        >>> [stage.name for stage in ms.Model(graph).stages]
+        ['now', 'wet', 'dry']
         """
         from msplan.scenarios.networks import from_networkx
 
         return Graph(**from_networkx(graph, root))
 
     def to_networkx(self) -> Any:
-        """A `DiGraph` that `from_networkx` turns back into this graph."""
+        """A `DiGraph` that `from_networkx` turns back into this graph.
+
+        Examples
+        --------
+        >>> ms.Graph.from_networkx(ms.Graph.cyclic(3).to_networkx()).is_cyclic
+        True
+        """
         from msplan.scenarios.networks import to_networkx
 
         more = {"hidden": True} if self.hidden else {}
@@ -127,6 +191,7 @@ class Graph:
 
     @cached_property
     def is_cyclic(self) -> bool:
+        """Whether a path can return to a node."""
         return any(
             node.children and min(node.children)[0] <= i for i, node in enumerate(self.nodes)
         )
@@ -165,7 +230,22 @@ class Graph:
         return finite_array(data, f"to stand for a path, the data of node {node}").ravel()
 
     def simulate(self, paths: int, stages: int | None = None, *, seed: Any = 0) -> Any:
-        """The nodes' data along random walks from the root, as a table of paths."""
+        """The nodes' data along random walks from the root, as a table of paths.
+
+        Parameters
+        ----------
+        paths : int
+            The number of walks.
+        stages : int, optional
+            The length of each. A cyclic graph needs it.
+        seed : int
+            The seed of the walks.
+
+        Examples
+        --------
+        >>> ms.scenarios.lattice(history.paths(3), 2).simulate(10).shape
+        (30, 3)
+        """
         from msplan.scenarios.paths import random_walks
 
         data = [self.numbers(node) for node in range(len(self.nodes))]
@@ -227,10 +307,34 @@ class Graph:
         return cls(nodes, root, scales=scales, distance=distance, hidden=hidden)
 
     def save(self, path: str | Path) -> None:
+        """Write the graph as JSON.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+
+        Examples
+        --------
+        >>> ms.Graph.cyclic(12).save("year.json")
+        """
         storage.save(path, "graph", self.to_dict())
 
     @classmethod
     def load(cls, path: str | Path) -> "Graph":
+        """Read what `save`, `msplan scenarios lattice` or `msplan scenarios tree` wrote.
+
+        Parameters
+        ----------
+        path : str or Path
+            The JSON file.
+
+        Examples
+        --------
+        >>> ms.Graph.cyclic(12).save("year.json")
+        >>> len(ms.Graph.load("year.json").nodes)
+        12
+        """
         return storage.load(path, {"graph": cls.from_dict})
 
     def __repr__(self) -> str:
