@@ -39,6 +39,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [scripts/manual_docstrings.py]
             filters: ["!^_", "!^(from_dict|to_dict|nearest|numbers)$"]
             members_order: source
             separate_signature: true
