@@ -70,6 +70,6 @@ def _side_by_side(group: list[Quantity], units: Mapping[str, str], *, brief: boo
             shown = np.argsort(-sizes, kind="stable")[: _MOST_ROWS // 2]
             remark = f"These are the largest of {len(labels):,}. --json has all."
     cells = [map(text.aligned(column[shown], 6), column[shown]) for column in values]
-    rows = zip([labels[at] for at in shown], *cells, strict=True)
+    rows = zip([labels[at] for at in shown.tolist()], *cells, strict=True)
     table = text.columns(["", *(_heading(one.name, units) for one in group)], rows)
     return f"{table}\n  {remark}" if remark else table
