@@ -70,9 +70,9 @@ def train(
     seed : int
         The seed of the samples and the forward paths.
     forward_paths : int
-        The paths in each iteration of `sddp` or `dasc`. Make it a multiple of `workers`.
+        The paths in each iteration of `sddp` or `dasc`, which `workers` share.
     workers : int
-        The number of processes. It changes only how long training takes.
+        The number of cores to use. It changes only how long training takes.
     solver : str
         "auto", or the solver to try first: "highs", "daqp", "piqp", "gurobi" or "ipopt".
     scheduler : str, optional
