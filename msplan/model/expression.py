@@ -22,7 +22,11 @@ PLAIN_NUMBERS = frozenset({bool, int, float, np.int64, np.float64})
 
 
 class Expression(misuse.NotANumber):
-    """An array of functions of one stage's variables, incoming states and randoms."""
+    """An array of functions of one stage's variables, incoming states and randoms.
+
+    It broadcasts, indexes and does arithmetic as a numpy array does, and aligns by its labels.
+    Comparing it by `==`, `<=` or `>=` gives a constraint.
+    """
 
     __slots__ = ("_operand",)
     __pandas_priority__ = 5000
@@ -32,6 +36,7 @@ class Expression(misuse.NotANumber):
 
     @property
     def shape(self) -> Shape:
+        """The length of each axis."""
         return self._operand.shape
 
     @property
@@ -54,28 +59,95 @@ class Expression(misuse.NotANumber):
 
     @property
     def T(self) -> "Expression":
+        """The transpose."""
         return Expression(self._operand.take(self._operand.positions.T, self._operand.axes[::-1]))
 
     def reshape(self, *shape: Any) -> "Expression":
-        """The same elements in another shape, without labels."""
+        """The same elements in another shape, without labels.
+
+        Parameters
+        ----------
+        *shape : int
+            The length of each axis. One may be -1.
+
+        Examples
+        --------
+        >>> ms.Model(1).stages[0].variable("x", 6).reshape(2, -1).shape
+        (2, 3)
+        """
         return Expression(rearranged([self._operand], lambda each: each[0].reshape(*shape)))
 
     def ravel(self) -> "Expression":
+        """The elements as one vector, row by row.
+
+        Examples
+        --------
+        >>> ms.Model(1).stages[0].variable("x", (2, 3)).ravel().shape
+        (6,)
+        """
         return self.reshape(-1)
 
     flatten = ravel
 
     def sum(self, axis: Axis = None) -> "Expression":
+        """The sum of the elements.
+
+        Parameters
+        ----------
+        axis : int, optional
+            The axis to sum over. By default, all.
+
+        Examples
+        --------
+        >>> ms.Model(1).stages[0].variable("x", (2, 3)).sum(axis=0).shape
+        (3,)
+        """
         return Expression(self._operand.sum(axis))
 
     def mean(self, axis: Axis = None) -> "Expression":
+        """The mean of the elements. It is not a mean over outcomes.
+
+        Parameters
+        ----------
+        axis : int, optional
+            As for `sum`.
+
+        Examples
+        --------
+        >>> ms.Model(1).stages[0].variable("x", (2, 3)).mean(axis=1).shape
+        (2,)
+        """
         total = self.sum(axis)
         return total / (self.size / max(total.size, 1))
 
     def max(self, axis: Axis = None) -> "Expression":
+        """The largest element. A convex use becomes linear rows.
+
+        Parameters
+        ----------
+        axis : int, optional
+            As for `sum`.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> stage.minimize(stage.variable("load", 24, lower=0).max())
+        """
         return Expression(self._operand.max(axis))
 
     def min(self, axis: Axis = None) -> "Expression":
+        """The smallest element. A concave use becomes linear rows.
+
+        Parameters
+        ----------
+        axis : int, optional
+            As for `sum`.
+
+        Examples
+        --------
+        >>> (stage,) = ms.Model(1).stages
+        >>> stage.maximize(stage.variable("share", 3, upper=1).min())
+        """
         return -(-self).max(axis)
 
     def __getitem__(self, key: Any) -> "Expression":

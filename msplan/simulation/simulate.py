@@ -73,16 +73,43 @@ def simulate(
     workers: int = 1,
     scheduler: str | None = None,
 ) -> Simulation:
-    """Follow a policy along `paths` sampled paths; or all, if `exact`; or a table of `scenarios`.
+    """Follow a policy, or your own rule, along sampled or given paths.
 
-    Sampled randoms are drawn afresh, which tests the policy out of sample; `fresh=False` keeps to
-    the training sample. On a cyclic graph, `stages` is how far each path goes.
+    Parameters
+    ----------
+    policy : Policy or callable
+        A policy, or `rule(t, state, outcome)`, which returns `{name: value}` for some decisions of
+        `model`. Each stage's own cost settles the rest.
+    paths : int
+        The number of paths to sample.
+    seed : int
+        The seed of the paths.
+    exact : bool
+        Follow every path of the tree instead, with its probability.
+    scenarios : DataFrame, str or Path, optional
+        Follow the paths of this table instead.
+    fresh : bool
+        Draw sampled randoms afresh, which tests the policy out of sample.
+    stages : int, optional
+        On a cyclic graph, how far each path goes.
+    model : Model, optional
+        The policy's cuts decide in this model, which has the same states.
+    start : int
+        The stage in which the paths begin.
+    state : dict, optional
+        The incoming state there.
+    regime : int or str, optional
+        The node there. By default, each has its probability.
+    workers, scheduler
+        As for `ms.train`.
 
-    With a `model` that has the same states, the policy's cuts decide in that one. The paths begin
-    in stage `start` with this incoming `state`, and in the node `regime` if that is given.
-
-    In place of a policy, `rule(t, state, outcome)` returns `{name: value}` for some decisions of
-    `model`, and each stage's own cost settles the rest.
+    Examples
+    --------
+    >>> round(ms.simulate(policy, exact=True).mean)
+    8333
+    >>> drought = pd.DataFrame({"inflow": [0, 0, 0]})
+    >>> round(ms.simulate(policy, scenarios=drought).mean)
+    20000
     """
     subject = subject_of(policy, model, start, state, regime)
     plan = Plan(paths, seed, exact, scenarios, fresh, stages)

@@ -54,7 +54,20 @@ class Branching:
         return self._group.probabilities.copy()
 
     def values(self, random: str) -> Floats:
-        """The named random's value in each branch, as [branch, ...]."""
+        """A random's value in each branch, as `[branch, ...]`.
+
+        Parameters
+        ----------
+        random : str
+            The random's name.
+
+        Examples
+        --------
+        >>> class Driest(ms.sampling.Scheme):
+        ...     def choose(self, branching):
+        ...         return branching.values("inflow").argmin()
+        >>> dry = ms.train(dam(), iterations=3, sampling=Driest())
+        """
         parts = []
         for child in self._group.children:
             stage = self._model.definition.stages[child]
@@ -69,6 +82,13 @@ class Branching:
         """Each branch's cost with its cost-to-go, or its negated profit. That solves them all.
 
         None if a branch has no optimum at this state.
+
+        Examples
+        --------
+        >>> class Dearest(ms.sampling.Scheme):
+        ...     def choose(self, branching):
+        ...         return branching.costs().argmax()
+        >>> careful = ms.train(dam(), iterations=3, sampling=Dearest())
         """
         costs = self._solve()
         return None if costs is None else self._model.units.cost * costs
@@ -90,7 +110,20 @@ class Scheme(ABC):
 
     @abstractmethod
     def choose(self, branching: Branching) -> int:
-        """The number of the branch to follow."""
+        """The number of the branch to follow.
+
+        Parameters
+        ----------
+        branching : Branching
+            The point on the forward path.
+
+        Examples
+        --------
+        >>> class Uniform(ms.sampling.Scheme):
+        ...     def choose(self, branching):
+        ...         return branching.rng.integers(len(branching.probabilities))
+        >>> even = ms.train(dam(), iterations=3, sampling=Uniform())
+        """
 
     def _draw(self, branching: Branching) -> int | Unlisted | None:
         """None ends the path."""
@@ -110,7 +143,12 @@ class Scheme(ABC):
 
 @dataclass(frozen=True)
 class InSample(Scheme):
-    """Each branch by its probability: the published method's Monte Carlo sampling."""
+    """Each branch by its probability: the published method's Monte Carlo sampling.
+
+    Examples
+    --------
+    >>> policy = ms.train(dam(), sampling=ms.sampling.InSample())
+    """
 
     def choose(self, branching: Branching) -> int:
         return branching._by(branching._group.probabilities)
@@ -123,6 +161,10 @@ class RiskAdjusted(Scheme):
     """Every second path by the risk measures' weights, and the others by the probabilities.
 
     A nested value may rest on runs of bad outcomes that the probabilities all but never draw.
+
+    Examples
+    --------
+    >>> policy = ms.train(dam(), sampling=ms.sampling.RiskAdjusted())
     """
 
     @staticmethod
@@ -146,7 +188,15 @@ class RiskAdjusted(Scheme):
 
 @dataclass(frozen=True)
 class OutOfSample(InSample):
-    """Fresh draws of the sampled randoms, so that cuts are made beyond the training sample."""
+    """Fresh draws of the sampled randoms, so that cuts are made beyond the training sample.
+
+    Examples
+    --------
+    >>> model = ms.Model(2)
+    >>> for stage in model.stages:
+    ...     stage.minimize(stage.random("price", lambda rng, count: rng.random(count)))
+    >>> policy = ms.train(model, iterations=3, sampling=ms.sampling.OutOfSample())
+    """
 
     def _paths(self, definition: ModelDefinition, seed: int) -> Callable[[int], Scheme]:
         if not any(stage.can_draw_fresh for stage in definition.stages):
@@ -172,7 +222,17 @@ class OutOfSample(InSample):
 
 @dataclass(frozen=True, eq=False)
 class Historical(InSample):
-    """The paths of a table of scenarios in turn. It is read as `ms.simulate` reads one."""
+    """The paths of a table of scenarios, in turn.
+
+    Parameters
+    ----------
+    scenarios : DataFrame, str or Path
+        It is read as `ms.simulate` reads one.
+
+    Examples
+    --------
+    >>> policy = ms.train(dam(), iterations=5, sampling=ms.sampling.Historical(history.paths(3)))
+    """
 
     scenarios: Any
 

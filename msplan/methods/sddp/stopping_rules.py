@@ -29,6 +29,14 @@ class Progress:
 
         This can cost as much as a third of all iterations so far. It is None where a large tree is
         under nested risk, and infinite if the policy meets an infeasible stage.
+
+        Examples
+        --------
+        >>> class Close(ms.stopping.Rule):
+        ...     def status(self, progress):
+        ...         return "close" if progress.gap() < 0.1 else None
+        >>> ms.train(dam(), stopping=Close()).gap < 0.1
+        True
         """
         return self._evaluate()
 
@@ -38,12 +46,38 @@ class Rule(ABC):
 
     @abstractmethod
     def status(self, progress: Progress) -> str | None:
-        """Called after each iteration: None to go on, or else the policy's `status`."""
+        """Called after each iteration: None to go on, or else the policy's `status`.
+
+        Parameters
+        ----------
+        progress : Progress
+            The run so far.
+
+        Examples
+        --------
+        >>> class OverBudget(ms.stopping.Rule):
+        ...     def status(self, progress):
+        ...         return "over budget" if progress.log[-1]["bound"] > 4000 else None
+        >>> ms.train(dam(), stopping=OverBudget()).status
+        'over budget'
+        """
 
 
 @dataclass(frozen=True)
 class BoundStalling(Rule):
-    """Stops once the bound has moved by at most `tolerance`, relative, in so many `iterations`."""
+    """A rule that stops once the bound has stopped moving.
+
+    Parameters
+    ----------
+    iterations : int
+        The number of iterations to look back.
+    tolerance : float
+        The most that the bound may have moved in those, relative to its size.
+
+    Examples
+    --------
+    >>> policy = ms.train(dam(), stopping=ms.stopping.BoundStalling(20, 1e-4))
+    """
 
     iterations: int
     tolerance: float = 1e-6

@@ -46,7 +46,17 @@ class Component:
 
     @staticmethod
     def convex(oracle: Oracle) -> "Component":
-        """`oracle(x)` returns a value and a subgradient, or k values and a k x n matrix."""
+        """A convex function, which is modelled by cutting planes.
+
+        Parameters
+        ----------
+        oracle : callable
+            `oracle(x)` returns a value and a subgradient, or k values and a k x n matrix.
+
+        Examples
+        --------
+        >>> square = ms.Component.convex(lambda x: (x @ x, 2 * x))
+        """
         ask = _checked(oracle)
 
         def around(centre: Floats) -> Around:
@@ -57,8 +67,19 @@ class Component:
 
     @staticmethod
     def smooth(oracle: Oracle) -> "Component":
-        """As `convex`, for a function that is linearised: a smooth one, a concave one (kinks and
-        all), or their sum. The paper calls these weakly concave."""
+        """A function that is linearised: a smooth one, a concave one, or their sum.
+
+        The paper calls these weakly concave.
+
+        Parameters
+        ----------
+        oracle : callable
+            As for `convex`.
+
+        Examples
+        --------
+        >>> waves = ms.Component.smooth(lambda x: (np.sin(x), np.diag(np.cos(x))))
+        """
         ask = _checked(oracle)
 
         def around(centre: Floats) -> Around:
@@ -69,25 +90,76 @@ class Component:
 
     @staticmethod
     def maximum(*parts: "Component | ArrayLike") -> "Component":
-        """The largest of the parts, entry by entry."""
+        """The largest of the parts, entry by entry.
+
+        Parameters
+        ----------
+        *parts : Component or array_like
+            Functions or constants.
+
+        Examples
+        --------
+        >>> line = ms.Component.smooth(lambda x: (x[0], [1.0]))
+        >>> positive_part = ms.Component.maximum(0, line)
+        """
         return _combined(_largest, parts)
 
     @staticmethod
     def minimum(*parts: "Component | ArrayLike") -> "Component":
-        """The smallest of the parts, entry by entry. Each near tie gives another convex model."""
+        """The smallest of the parts, entry by entry. Each near tie gives another convex model.
+
+        Parameters
+        ----------
+        *parts : Component or array_like
+            Functions or constants.
+
+        Examples
+        --------
+        >>> square = ms.Component.convex(lambda x: (x @ x, 2 * x))
+        >>> capped = ms.Component.minimum(square, 1)
+        """
         return _smallest(parts, _stacked)
 
     def sum(self) -> "Component":
+        """The sum of the entries.
+
+        Examples
+        --------
+        >>> total = ms.Component.convex(lambda x: (x**2, np.diag(2 * x))).sum()
+        """
         return _combined(lambda one: (one[0].sum(keepdims=True), one[1].sum(axis=0)[None]), [self])
 
     def max(self) -> "Component":
+        """The largest entry.
+
+        Examples
+        --------
+        >>> largest = ms.Component.convex(lambda x: (x**2, np.diag(2 * x))).max()
+        """
         return _combined(lambda one: (one[0].max(keepdims=True), one[1][[one[0].argmax()]]), [self])
 
     def min(self) -> "Component":
+        """The smallest entry. Each near tie gives another convex model.
+
+        Examples
+        --------
+        >>> smallest = ms.Component.convex(lambda x: (x**2, np.diag(2 * x))).min()
+        """
         return _smallest([self], lambda one: (one[0][:, None], one[1][:, None]))
 
     def through(self, outer: Oracle) -> "Component":
-        """`outer` of each entry. It is convex and nondecreasing, and returns values and slopes."""
+        """A convex, nondecreasing function of each entry.
+
+        Parameters
+        ----------
+        outer : callable
+            It takes the entries, and returns their values and slopes.
+
+        Examples
+        --------
+        >>> square = ms.Component.convex(lambda x: (x @ x, 2 * x))
+        >>> steep = square.through(lambda y: (np.exp(y), np.exp(y)))
+        """
         return _combined(partial(_composed, outer), [self])
 
     def __add__(self, other: "Component | ArrayLike") -> "Component":

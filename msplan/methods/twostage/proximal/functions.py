@@ -27,8 +27,20 @@ RUNS = 2  # The second measures the functions afresh, where the first ended.
 
 @dataclass(frozen=True)
 class CriticalPoint:
-    """`status` is "local" at a feasible critical point, "infeasible" at a point that locally breaks
-    the constraints least, and else "iterations". `violation` is the largest constraint, or 0."""
+    """The point at which `ms.proximal` stopped.
+
+    Attributes
+    ----------
+    point : ndarray
+        The point.
+    value, violation : float
+        The objective there; and the largest constraint, or 0.
+    iterations : int
+        The number of iterations.
+    status : str
+        "local" at a feasible critical point, "infeasible" at a point that locally breaks the
+        constraints least, and else "iterations".
+    """
 
     point: Floats
     value: float
@@ -59,11 +71,37 @@ def proximal(
     iterations: int = 2000,
     solver: str = "auto",
 ) -> CriticalPoint:
-    """Minimises `objective` locally, with every entry of `subject_to` at most 0.
+    """Minimise a nonsmooth, nonconvex function locally, under such constraints.
 
-    `start` is a vector, and need not be feasible. `constraints` are linear, as `(matrix, lower,
-    upper)` or a `scipy.optimize.LinearConstraint`. A minimum has a convex model for each piece
-    within `epsilon * max(1, |minimum|)` of it, and each iteration tries up to `models` of them.
+    Parameters
+    ----------
+    objective : Component
+        The function to minimise.
+    start : array_like
+        A vector. It need not be feasible.
+    subject_to : Component or sequence of Component
+        Every entry must be at most 0.
+    lower, upper : array_like
+        A number, or one for each variable.
+    constraints : tuple or scipy.optimize.LinearConstraint, optional
+        Linear rows, as `(matrix, lower, upper)`.
+    epsilon : float
+        A minimum has a convex model for each piece within `epsilon * max(1, |minimum|)` of it.
+    models : int
+        The most of those models that an iteration tries.
+    tolerance : float
+        Stop at steps this short.
+    iterations : int
+        The most iterations.
+    solver : str
+        As for `ms.train`.
+
+    Examples
+    --------
+    >>> square = ms.Component.convex(lambda x: (x @ x, 2 * x))
+    >>> outside = ms.Component.smooth(lambda x: (4 - x @ x, -2 * x))
+    >>> print(ms.proximal(square, [1.0], subject_to=outside).point.round(3))
+    [2.]
     """
     options = ProximalOptions(tolerance, models)
     components = [objective, *(subject_to if isinstance(subject_to, Sequence) else [subject_to])]

@@ -22,10 +22,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class CertifiedMinimum:
-    """The best point found. The optimal value lies between `bound` and `value`.
+    """The best point that `ms.qcc` or `ms.qb` found.
 
-    `gap` is their difference over `max(1, |value|)`. `status` is "gap" if that met the gap
-    asked for, and else "iterations".
+    Attributes
+    ----------
+    point : ndarray
+        The best point.
+    value, bound : float
+        The optimal value lies between `bound` and the point's `value`.
+    gap : float
+        Their difference over `max(1, |value|)`.
+    oracle_calls : int
+        How often the oracle was called.
+    status : str
+        "gap" if the gap asked for was met, and else "iterations".
     """
 
     point: Floats
@@ -59,15 +69,38 @@ def qcc(
     iterations: int = 1000,
     solver: str = "auto",
 ) -> CertifiedMinimum:
-    """Minimises `f(x) + sum(l1 * |x|)` by quadratic cuts, to a certified gap.
+    """Minimise `f(x) + sum(l1 * |x|)` by quadratic cuts, to a certified gap.
 
-    `oracle(x)` returns f's value and a subgradient. `f(x) - modulus * |x|^2 / 2` must be convex;
-    `modulus` may also be a vector (a diagonal) or a matrix, and 0 gives Kelley's method.
-    `constraints` is `(matrix, lower, upper)` or a `scipy.optimize.LinearConstraint`. The oracle
-    is called only at feasible points, and at most `iterations` times.
+    Parameters
+    ----------
+    oracle : callable
+        `oracle(x)` returns f's value and a subgradient. It is called only at feasible points.
+    start : array_like
+        The first point. If it is not feasible, it is moved to the nearest that is.
+    modulus : array_like
+        `f(x) - modulus * |x|^2 / 2` must be convex. It may also be a vector (a diagonal) or a
+        matrix. 0 gives Kelley's method, which needs bounds.
+    lower, upper, l1 : array_like
+        A number, or one for each variable.
+    constraints : tuple or scipy.optimize.LinearConstraint, optional
+        Linear rows, as `(matrix, lower, upper)`.
+    cuts : {"all", "two", "one"}
+        The model of f: all cuts, the newest and an aggregate, or one running mean.
+    tau : float, optional
+        The share of the old cut that the running mean keeps. By default, what is sure to raise the
+        bound most.
+    gap : float
+        Stop once `value - bound` is at most `gap * max(1, |value|)`.
+    iterations : int
+        The most oracle calls.
+    solver : str
+        As for `ms.train`.
 
-    `cuts` picks the model of f: "all" cuts, the newest and an aggregate ("two"), or "one" running
-    mean that keeps `tau` of the old (by default, what is sure to raise the bound most).
+    Examples
+    --------
+    >>> found = ms.qcc(lambda x: ((x - 3) @ (x - 3), 2 * (x - 3)), [0.0], modulus=2, l1=2)
+    >>> print(found.status, found.point.round(3))
+    gap [2.]
     """
     incumbent = stated(oracle, start, modulus, lower, upper, constraints, l1, solver)
     return _run(incumbent, QccOptions(cuts, tau), gap, iterations, solver, np.shape(start))
@@ -91,8 +124,21 @@ def qb(
 ) -> CertifiedMinimum:
     """As `qcc`, but a bundle method: each step also pays `|x - centre|^2 / (2 step_size)`.
 
-    That steadies the steps where the modulus is small. By default `step_size` starts small, and
-    doubles whenever the centre moves after few null steps.
+    That steadies the steps where the modulus is small.
+
+    Parameters
+    ----------
+    oracle, start, modulus, lower, upper, constraints, l1, cuts, tau, gap, iterations, solver
+        As for `qcc`.
+    step_size : float, optional
+        Held fixed, if given. By default it starts small, and doubles whenever the centre moves
+        after few null steps.
+
+    Examples
+    --------
+    >>> found = ms.qb(lambda x: ((x - 3) @ (x - 3), 2 * (x - 3)), [0.0], modulus=0.1, upper=1)
+    >>> print(found.status, found.point.round(3))
+    gap [1.]
     """
     incumbent = stated(oracle, start, modulus, lower, upper, constraints, l1, solver)
     options = QbOptions(cuts, tau, step_size=step_size)
