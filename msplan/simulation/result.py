@@ -247,12 +247,14 @@ class Simulation(text.Summarised):
     def _summary(self) -> tuple[str, text.Facts, list[str]]:
         definition, names = self._records.definition, self._records.names
         word = "cost" if definition.sign > 0 else "profit"
-        spread = (text.number(self.quantile(level), 6) for level in (0.05, 0.5, 0.95))
-        facts = [
-            (f"mean {word}{in_currency(definition)}", text.estimate(self.mean, self.interval)),
-            ("5%, 50%, 95%", "  |  ".join(spread)),
-            ("mean of worst 5%", text.number(self.cvar(), 6)),
-        ]
+        facts = [(f"mean {word}{in_currency(definition)}", text.estimate(self.mean, self.interval))]
+        if np.ptp(self.costs):
+            low, median, high = (text.number(self.quantile(x)) for x in (0.05, 0.5, 0.95))
+            facts += [
+                ("median", median),
+                ("9 paths in 10", f"{low} to {high}"),
+                ("mean of the worst 5%", text.number(self.cvar())),
+            ]
         if names is not None and self.paths > 1:
             ranked = np.argsort(definition.sign * self.costs, kind="stable")
             for which, at in (("best", ranked[0]), ("worst", ranked[-1])):
