@@ -94,7 +94,7 @@ class TrainedModel:
             model, monitor, SerialExecutor(), run.settings["seed"], solver=run.settings["solver"]
         )
         result = method_named("sddp").train(job, options).in_users_units(model)
-        settings = run.settings | {"gap": None, "options": {}}
+        settings = dict(run.settings, gap=None, options={})
         return TrainedModel(Run(self.definition, "sddp", settings, [], result), model)
 
     def require_cuts(self) -> None:
