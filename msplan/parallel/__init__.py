@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from msplan.errors import InputError
 from msplan.parallel.actors import one_blas_thread
 from msplan.parallel.executor import Executor, SerialExecutor
+from msplan.solvers.threads import using_threads
 
 MAX_WORKERS = 1024
 
@@ -25,7 +26,7 @@ def open_executor(workers: int, scheduler: str | None) -> Iterator[Executor]:
         elif workers > 1:
             from msplan.parallel.processes import LocalExecutor
 
-            with closing(LocalExecutor(workers)) as processes:
+            with closing(LocalExecutor(workers)) as processes, using_threads(workers):
                 yield processes
         else:
             yield SerialExecutor()

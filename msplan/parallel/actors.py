@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from msplan.deadline import Deadline
+from msplan.solvers.threads import using_threads
 
 _GROUPS: dict[str, tuple[Any, dict[int, Any]]] = {}
 _DEADLINES: dict[str, Deadline] = {}  # That of each group's latest request.
@@ -15,7 +16,8 @@ _DEADLINES: dict[str, Deadline] = {}  # That of each group's latest request.
 class Request(NamedTuple):
     """`build` is the pickled builder, sent only once. `arguments` are by actor.
 
-    `seconds` is what was left of the run's time when the request was sent.
+    `seconds` is what was left of the run's time when the request was sent. An actor's solvers
+    may use `threads`.
     """
 
     group: str
@@ -23,6 +25,7 @@ class Request(NamedTuple):
     method: Callable[[Any, Any], Any]
     arguments: dict[int, Any]
     seconds: float
+    threads: int
 
 
 def serve(request: Request) -> dict[int, Any]:
@@ -32,20 +35,19 @@ def serve(request: Request) -> dict[int, Any]:
         _DEADLINES[request.group] = limit
         if request.build is not None:
             _GROUPS[request.group] = pickle.loads(request.build), {}
-        return call(*_GROUPS[request.group], request.method, request.arguments)
+        return call(*_GROUPS[request.group], request)
 
 
-def call(
-    build: Any, actors: dict[int, Any], method: Callable[[Any, Any], Any], arguments: dict[int, Any]
-) -> dict[int, Any]:
+def call(build: Any, actors: dict[int, Any], request: Request) -> dict[int, Any]:
     results = {}
-    for number, argument in arguments.items():
-        try:
-            if number not in actors:
-                actors[number] = build(number)
-            results[number] = method(actors[number], argument)
-        except Exception as error:
-            results[number] = error
+    with using_threads(request.threads):
+        for number, argument in request.arguments.items():
+            try:
+                if number not in actors:
+                    actors[number] = build(number)
+                results[number] = request.method(actors[number], argument)
+            except Exception as error:
+                results[number] = error
     return results
 
 

@@ -23,7 +23,7 @@ _WRITE_SECONDS = 0.01  # A worker that takes longer to read its request is still
 
 
 class LocalExecutor:
-    """This process is one of the `size` workers."""
+    """This process is one of the `size` workers. Those left without an actor become threads."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -33,7 +33,8 @@ class LocalExecutor:
     def spawn(self, build: Callable[[int], Any], count: int) -> RemoteActors:
         while len(self._children) < min(self.size, count) - 1:
             self._children.append(_Child())
-        return RemoteActors(build, count, lambda: self._children, works_here=True)
+        threads = max(self.size // count, 1)
+        return RemoteActors(build, count, lambda: self._children, works_here=True, threads=threads)
 
     def close(self) -> None:
         for child in self._children:

@@ -49,7 +49,7 @@ class Here:
         self._request = request
 
     def receive(self, seconds: float) -> dict[int, Any]:
-        return call(self._build, self._actors, self._request.method, self._request.arguments)
+        return call(self._build, self._actors, self._request)
 
     def abandon(self) -> None:
         """Nothing is under way until the reply is asked for."""
@@ -59,6 +59,7 @@ class RemoteActors:
     """An actor group whose actors may be in other processes.
 
     `find_hosts` lists the remote hosts that are alive. `works_here`: this process is one too.
+    Each actor may use `threads`.
     """
 
     def __init__(
@@ -68,11 +69,13 @@ class RemoteActors:
         find_hosts: Callable[[], Sequence[Host]],
         *,
         works_here: bool,
+        threads: int = 1,
     ) -> None:
         self.name = uuid.uuid4().hex
         self._here = Here(build)
         self._find_hosts = find_hosts
         self._works_here = works_here
+        self._threads = threads
         self._lost: set[Host] = set()
         self._stopped: deadline.Stopped | None = None
         hosts = self._alive()
@@ -115,7 +118,7 @@ class RemoteActors:
         for host, share in by_host.items():
             build = None if host in self._informed else self._packed_builder
             self._informed.add(host)
-            host.send(Request(self.name, build, method, share, deadline.remaining()))
+            host.send(Request(self.name, build, method, share, deadline.remaining(), self._threads))
         return self._collect(sorted(by_host, key=lambda host: host is not self._here))
 
     def _collect(self, busy: list[Host]) -> dict[int, Any]:

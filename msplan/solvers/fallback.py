@@ -16,6 +16,7 @@ KERNEL_ROWS = 1000  # With the lazy columns. Beyond, the dense inverse outgrows 
 KERNEL_COLUMNS = 20_000
 DENSE_ADVANTAGE = 25  # Squared rows for each nonzero, where the two kernels are about as fast.
 SPARSE_ENTRIES = 50  # For each row and column. With more, one factorisation may take seconds.
+SHARDED_SIZE = 5_500  # Columns and entries. From here, Python adds little to a solve's time.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
 SEARCH_WORKLOAD = 500  # As `KERNEL_WORKLOAD`, for searches with integers.
 SEARCH_SIZE = 2000  # Rows and columns. A larger search needs presolve and cutting planes.
@@ -31,7 +32,7 @@ class SolverSpec:
     module: str
     class_name: str
     decides: bool = False
-    is_compiled: bool = False  # A `CompiledSolver`.
+    is_compiled: bool = False  # It takes an order of solves, and may not be available.
 
     def build(self, program: Program, lazy: CutPool) -> Solver:
         module = import_module(f"msplan.solvers.{self.module}")
@@ -41,6 +42,9 @@ class SolverSpec:
 KERNEL = SolverSpec("kernel", "compiled.dual_simplex", "DualSimplex", is_compiled=True)
 SPARSE_KERNEL = SolverSpec(
     "sparse_kernel", "compiled.sparse_simplex", "SparseSimplex", is_compiled=True
+)
+SHARDED_KERNEL = SolverSpec(
+    "sparse_kernel", "compiled.sparse_simplex", "ShardedSimplex", is_compiled=True
 )
 ACTIVE_SET = SolverSpec("active_set", "compiled.active_set", "ActiveSet", is_compiled=True)
 HIGHS = SolverSpec("highs", "highs.lp", "Highs")
@@ -98,7 +102,8 @@ def fallback_chain(program: Program, lazy: CutPool, solver: str, workload: int) 
             if _suits_dense_inverse(program, lazy):
                 specs.insert(0, KERNEL)
             elif program.matrix.nnz <= SPARSE_ENTRIES * (program.rows + program.columns):
-                specs.insert(0, SPARSE_KERNEL)
+                is_large = program.columns + program.matrix.nnz >= SHARDED_SIZE
+                specs.insert(0, SHARDED_KERNEL if is_large else SPARSE_KERNEL)
     named = [spec for spec in (DAQP, PIQP, GUROBI, IPOPT) if spec.name == solver]
     return named + [spec for spec in specs if spec not in named]
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msplan import deadline
-from msplan.arrays import Floats, Ints
+from msplan.arrays import Floats, Ints, changed
 from msplan.lowering.atoms import curve_count
 from msplan.lowering.program import Program
-from msplan.solvers.fallback import FEW_CURVES, SEARCH, SolverSpec, fallback_chain
+from msplan.solvers.fallback import FEW_CURVES, SEARCH, SHARDED_KERNEL, SolverSpec, fallback_chain
 from msplan.solvers.interface import Batch, CutPool, Solutions, Solver, Status
 from msplan.solvers.ordering import batch_order, outcome_order
 
@@ -49,7 +49,8 @@ class StageSolver:
 
     `table` lists the outcomes, one a row. The caller may append to `lazy` between calls.
     `workload` is the number of solves that the whole job expects: a small job is not worth a
-    compile. `gap` and `nodes` are where a search with integers may stop.
+    compile. `gap` and `nodes` are where a search with integers may stop. Solvers of large stages
+    that are given the same `first_bases` take their first basis from each other.
 
     `counts` has the solves that each solver settled, and as "fallback" those that have
     an optimum, or failed, and that the first solver did not settle.
@@ -66,6 +67,7 @@ class StageSolver:
         gap: float = 0.0,
         nodes: int | None = None,
         tally: Tally | None = None,
+        first_bases: dict | None = None,
     ) -> None:
         self.program = program
         self.table = table
@@ -78,6 +80,16 @@ class StageSolver:
         if gap:  # Where our search stops short depends on the searches before it.
             self._chain = [spec for spec in self._chain if spec is not SEARCH]
         self._built: dict[str, Solver] = {}
+        self._settings: dict[str, Any] = {"solver": solver, "workload": workload}
+        self._first_bases = {} if first_bases is None else first_bases
+        self._original: StageSolver | None = None
+
+    def with_cost(self, cost: Floats, table: Floats) -> "StageSolver":
+        """For a continuous program at slightly other costs. If it is large, they share bases."""
+        program = changed(self.program, cost=cost)
+        twin = StageSolver(program, table, self.lazy, tally=self._tally, **self._settings)
+        twin._original = self
+        return twin
 
     def solve(self, incoming: Floats, which: Ints, *, table: Floats | None = None) -> Solutions:
         """Solve `i` has the outcome `table[which[i]]`, and `incoming[i]` or else its only row."""
@@ -102,8 +114,8 @@ class StageSolver:
     @cached_property
     def compiled(self) -> tuple[str, Any] | None:
         """The first solver's name and itself, if it is a `CompiledSolver` that works here."""
-        solver = self._first_solver
-        return (self._chain[0].name, solver) if self._chain[0].is_compiled else None
+        solver, spec = self._first_solver, self._chain[0]
+        return (spec.name, solver) if spec.is_compiled and spec is not SHARDED_KERNEL else None
 
     @cached_property
     def _every_outcome(self) -> Ints:
@@ -153,8 +165,18 @@ class StageSolver:
 
     def _solver(self, spec: SolverSpec) -> Solver:
         if spec.class_name not in self._built:
-            self._built[spec.class_name] = spec.build(self.program, self.lazy)
+            self._built[spec.class_name] = self._build(spec)
         return self._built[spec.class_name]
+
+    def _build(self, spec: SolverSpec) -> Solver:
+        solver: Any
+        if spec is SHARDED_KERNEL and self._original is not None:
+            solver = self._original._solver(spec)
+            return solver.with_cost(self.program)
+        solver = spec.build(self.program, self.lazy)
+        if spec is SHARDED_KERNEL:
+            solver.first_bases = self._first_bases
+        return solver
 
 
 def _unsettled(spec: SolverSpec, status: Ints) -> Ints:

@@ -135,6 +135,7 @@ class SddpWorker:
         self.iteration = 0
         self.dead_end: Failure | None = None  # The last stage that its own rows made infeasible.
         self._tally = Tally()
+        self._first_bases: dict = {}
         self.new_cuts: list[CutBatch] = []
         self.subproblems = {
             node: self._subproblem(node)
@@ -151,6 +152,7 @@ class SddpWorker:
             self.costs_to_go[group.name] if group else None,
             float(model.definition.discounts[node]),
             tally=self._tally,
+            first_bases=self._first_bases,
             **self.setup.solver_settings,
         )
 

@@ -21,8 +21,6 @@ from msplan.solvers.compiled.sparse_simplex.workspace import (
 # Between factorisations. Those cost more as rows grow, and an update slows only the solves near it.
 FEWEST_UPDATES, ROWS_AN_UPDATE = 100, 25
 IDLE_CUTS = 64  # That may be rows at once. Each factorisation releases them.
-BASIS_BYTES = 8_000_000  # For a stage's stored bases, so that hundreds of stages fit in memory.
-MOST_BASES = 64  # Each is scored before each solve.
 
 
 def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list[Any]]:
@@ -45,12 +43,14 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
 
     work = SparseWorkspace(most_rows=rows, most_updates=_most_updates(rows), basis_in_use=-1)
     memory = lay_out_data(work, program, lazy_columns, scale, place, len(place), positions)
+    moving = work.incoming + work.moving_count + SIMD_WIDTH
     reals = {
         "lazy_scale": scale[lazy_columns],
         "lazy_sum": width,
         **dict.fromkeys(("cut_scale", "row_sum", "row_sum_size"), rows),
         **dict.fromkeys(("weight", "ratios", "pivot_row", "pack_ratios"), variables),
         "overlaps": positions,
+        **dict.fromkeys(("moving_lower", "moving_upper"), moving),
     }
     short_indices = {
         "column_start": np.searchsorted(column[by_column], np.arange(variables + 1)),
@@ -76,7 +76,7 @@ def lay_out(program: Program, lazy_columns: Ints) -> tuple[SparseWorkspace, list
         memory += _attach(work, name, Vector(), {"value": positions}, {"index": positions})
     for name in ("candidates", "flips"):
         memory += _attach(work, name, Vector(), {"value": variables}, {"index": variables})
-    return work, memory + _lay_out_bases(work)
+    return work, memory
 
 
 def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
@@ -102,19 +102,6 @@ def lay_out_factors(work: SparseWorkspace, room: int) -> list[Any]:
         memory += _attach(factors, name, Buckets(heads=rows), {}, links)
     work.is_factored = work.needs_room = 0
     return memory
-
-
-def _lay_out_bases(work: SparseWorkspace) -> list[Any]:
-    own, moving = work.columns + work.own_rows, work.incoming + work.moving_count + SIMD_WIDTH
-    work.cut_room = work.most_rows - work.own_rows + 1
-    each = 4 * own + 4 * work.cut_room + 8 * moving
-    work.basis_room = room = min(max(BASIS_BYTES // each, 1), MOST_BASES)
-    reals = {"stored_prices": room * moving, "moving_lower": moving, "moving_upper": moving}
-    cuts = {"stored_cuts": room * work.cut_room, "stored_outcomes": room}
-    return [
-        *_allocated(work, reals, cuts),
-        allocate(work, np.float32, {"stored_states": room * own}),
-    ]
 
 
 def _most_updates(rows: int) -> int:

@@ -90,6 +90,18 @@ class Factors(ctypes.Structure):
 
 
 @shared
+class StoredBases(ctypes.Structure):
+    """Optimal bases of earlier solves. Basis number `n` is in place `n % room`."""
+
+    room: int
+    cut_room: int  # In `cuts`, for each basis.
+    outcomes: ShortIndices  # Or -1 in a place that was never written.
+    states: Singles  # For each variable: its weight if basic, -1 at the upper bound, or 0.
+    cuts: ShortIndices  # The count, and the rows of the pool that bind.
+    prices: Reals  # The dual objective: a constant, and a rate for each moving variable.
+
+
+@shared
 class SparseWorkspace(SimplexWorkspace):
     """The sparse kernel's memory."""
 
@@ -129,17 +141,16 @@ class SparseWorkspace(SimplexWorkspace):
     ratios: Reals
     flips: Vector
 
-    # Optimal bases of earlier solves.
-    basis_room: int
-    basis_count: int  # Stored so far, each over the oldest.
-    basis_in_use: int  # Or -1.
-    cut_room: int  # In `stored_cuts`, for each basis.
+    # It reads the `older_count` bases before number `older_end`, and those that it stored itself.
+    bases: StoredBases
+    older_end: int
+    older_count: int
+    own_first: int
+    own_room: int
+    own_count: int  # Stored so far, each over its own oldest.
+    basis_in_use: int  # Its number, or -1.
     usual_pivots: int  # Of the recent solves that kept the basis in use.
     has_switched: int
-    stored_outcomes: ShortIndices
-    stored_states: Singles  # For each variable: its weight if basic, -1 at the upper bound, or 0.
-    stored_cuts: ShortIndices  # The count, and the rows of the pool that bind.
-    stored_prices: Reals  # The dual objective: a rate for each moving variable, and a constant.
     moving_lower: Reals
     moving_upper: Reals
 

@@ -3,7 +3,7 @@
 from math import inf
 
 from msplan.solvers.compiled.jit.memory import SIMD_WIDTH
-from msplan.solvers.compiled.jit.simd import compiled, load, spread, total, where
+from msplan.solvers.compiled.jit.simd import compiled, inlined, load, spread, total, where
 from msplan.solvers.compiled.sparse_simplex.kernel.cuts import describe_cut, release_all_cuts
 from msplan.solvers.compiled.sparse_simplex.workspace import SparseWorkspace
 
@@ -31,12 +31,25 @@ def choose_stored_basis(w: SparseWorkspace, outcome: int) -> None:
         _restore(w, best)
 
 
+@inlined
+def _readable(w: SparseWorkspace) -> int:
+    return min(w.own_count, w.own_room) + w.older_count
+
+
+@inlined
+def _numbered(w: SparseWorkspace, age: int) -> int:
+    """The number of a readable basis, from the latest to the oldest."""
+    own = min(w.own_count, w.own_room)
+    if age < own:
+        return w.own_first + (w.own_count - 1 - age) % w.own_room
+    return w.older_end - 1 - (age - own)
+
+
 @compiled
 def _latest_for(w: SparseWorkspace, outcome: int) -> int:
-    for age in range(min(w.basis_count, w.basis_room)):
-        basis = (w.basis_count - 1 - age) % w.basis_room
-        if w.stored_outcomes[basis] == outcome:
-            return basis
+    for age in range(_readable(w)):
+        if w.bases.outcomes[_numbered(w, age) % w.bases.room] == outcome:
+            return _numbered(w, age)
     return -1
 
 
@@ -47,21 +60,21 @@ def _highest_dual_objective(w: SparseWorkspace) -> int:
     for k in range(count):
         j = k if k < w.incoming else w.moving[k - w.incoming]
         w.moving_lower[k], w.moving_upper[k] = max(w.lower[j], -FAR), min(w.upper[j], FAR)
-    for age in range(min(w.basis_count, w.basis_room)):
-        basis = (w.basis_count - 1 - age) % w.basis_room
-        prices, terms = w.stored_prices + basis * (count + SIMD_WIDTH), spread(0.0)
+    for age in range(_readable(w)):
+        place = _numbered(w, age) % w.bases.room
+        prices, terms = w.bases.prices + place * (count + SIMD_WIDTH), spread(0.0)
         for k in range(0, count, SIMD_WIDTH):
             rate = load(prices + 1, k)
             terms += rate * where(rate > 0.0, load(w.moving_lower, k), load(w.moving_upper, k))
-        if prices[0] + total(terms) > highest:
-            best, highest = basis, prices[0] + total(terms)
+        if prices[0] + total(terms) > highest and w.bases.outcomes[place] >= 0:
+            best, highest = _numbered(w, age), prices[0] + total(terms)
     return best
 
 
 @compiled
 def _restore(w: SparseWorkspace, basis: int) -> None:
-    own = w.columns + w.own_rows
-    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * w.cut_room
+    own, bases, place = w.columns + w.own_rows, w.bases, basis % w.bases.room
+    states, cuts = bases.states + place * own, bases.cuts + place * bases.cut_room
     release_all_cuts(w)
     for j in range(own):
         w.position[j], w.weight[j] = (states[j] > 0) - 1, states[j]
@@ -75,14 +88,15 @@ def _restore(w: SparseWorkspace, basis: int) -> None:
 
 @compiled
 def store_basis(w: SparseWorkspace, outcome: int, objective: float) -> None:
-    """Over the oldest one."""
+    """Over its own oldest one."""
     if not w.has_switched:
         w.usual_pivots = (3 * w.usual_pivots + w.pivots - w.pivots_before + 2) // 4
-    basis = w.basis_count % w.basis_room
-    w.basis_count += 1
-    w.stored_outcomes[basis] = outcome
+    basis = w.own_first + w.own_count % w.own_room
+    bases, place = w.bases, basis % w.bases.room
+    w.own_count += 1
+    bases.outcomes[place] = outcome
     own, count = w.columns + w.own_rows, w.incoming + w.moving_count
-    states, cuts = w.stored_states + basis * own, w.stored_cuts + basis * w.cut_room
+    states, cuts = bases.states + place * own, bases.cuts + place * bases.cut_room
     for j in range(own):
         states[j] = min(w.weight[j], FAR) if w.position[j] >= 0 else min(w.move[j], 0.0)
     cuts[0] = 0
@@ -90,7 +104,7 @@ def store_basis(w: SparseWorkspace, outcome: int, objective: float) -> None:
         if w.position[w.columns + row] < 0:
             cuts[0] += 1
             cuts[cuts[0]] = w.slot_holds[row]
-    prices = w.stored_prices + basis * (count + SIMD_WIDTH)
+    prices = bases.prices + place * (count + SIMD_WIDTH)
     objective -= w.constant[0]
     for k in range(count):
         j = k if k < w.incoming else w.moving[k - w.incoming]
