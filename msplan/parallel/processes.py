@@ -27,12 +27,16 @@ class LocalExecutor:
 
     def __init__(self, size: int) -> None:
         self.size = size
+        self._needed = 0  # Children, by any group of actors so far.
         # Started now, they load their libraries while this process prepares their work.
         self._children = [_Child() for _ in range(min(size, os.cpu_count() or 1) - 1)]
 
     def spawn(self, build: Callable[[int], Any], count: int) -> RemoteActors:
-        while len(self._children) < min(self.size, count) - 1:
+        self._needed = max(self._needed, min(self.size, count) - 1)
+        while len(self._children) < self._needed:
             self._children.append(_Child())
+        while len(self._children) > self._needed:
+            self._children.pop().end()  # Its start would only compete with the threads.
         threads = max(self.size // count, 1)
         return RemoteActors(build, count, lambda: self._children, works_here=True, threads=threads)
 

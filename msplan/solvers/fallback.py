@@ -16,7 +16,7 @@ KERNEL_ROWS = 1000  # With the lazy columns. Beyond, the dense inverse outgrows 
 KERNEL_COLUMNS = 20_000
 DENSE_ADVANTAGE = 25  # Squared rows for each nonzero, where the two kernels are about as fast.
 SPARSE_ENTRIES = 50  # For each row and column. With more, one factorisation may take seconds.
-SHARDED_SIZE = 5_500  # Columns and entries. From here, Python adds little to a solve's time.
+LARGE_PROGRAM = 5_500  # Columns and entries. From here, Python adds little to a solve's time.
 ACTIVE_SET_PAIRS = 800  # Decisions and rows. A pivot costs their square, however sparse they are.
 SEARCH_WORKLOAD = 500  # As `KERNEL_WORKLOAD`, for searches with integers.
 SEARCH_SIZE = 2000  # Rows and columns. A larger search needs presolve and cutting planes.
@@ -102,10 +102,13 @@ def fallback_chain(program: Program, lazy: CutPool, solver: str, workload: int) 
             if _suits_dense_inverse(program, lazy):
                 specs.insert(0, KERNEL)
             elif program.matrix.nnz <= SPARSE_ENTRIES * (program.rows + program.columns):
-                is_large = program.columns + program.matrix.nnz >= SHARDED_SIZE
-                specs.insert(0, SHARDED_KERNEL if is_large else SPARSE_KERNEL)
+                specs.insert(0, SHARDED_KERNEL if is_large(program) else SPARSE_KERNEL)
     named = [spec for spec in (DAQP, PIQP, GUROBI, IPOPT) if spec.name == solver]
     return named + [spec for spec in specs if spec not in named]
+
+
+def is_large(program: Program) -> bool:
+    return program.columns + len(program.matrix.data) >= LARGE_PROGRAM
 
 
 def _suits_a_kernel(program: Program, lazy: CutPool, workload: int) -> bool:

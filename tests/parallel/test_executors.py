@@ -59,9 +59,10 @@ def test_a_workers_error_arrives_as_it_was():
         ms.train(model, workers=2, forward_paths=2)
 
 
-def test_idle_workers_are_pointed_out():
-    with pytest.warns(ms.ModelWarning, match="forward_paths"):
+def test_more_workers_than_paths_get_advice_in_the_log(caplog):
+    with caplog.at_level("INFO", "msplan"):
         ms.train(known.reservoir(), workers=2)
+    assert "set forward_paths to 2" in caplog.text
 
 
 @pytest.fixture(scope="module")

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from support.linear_programs import random_stage, referee
+from support.networks import network
 
 from msplan import deadline
 from msplan.lowering.program import Program, Varying
 from msplan.solvers.compiled.jit.compiled_solver import CompiledSolver
-from msplan.solvers.compiled.sparse_simplex import SparseSimplex, backend, layout
+from msplan.solvers.compiled.sparse_simplex import SparseSimplex, backend, basis_store
 from msplan.solvers.interface import Batch, CutPool, Status
 from msplan.solvers.stage_solver import StageSolver, solve_once
 
@@ -32,27 +33,6 @@ KINDS = {
 
 def every_outcome(table, state=()):
     return Batch(np.array([state], float), table, np.arange(len(table)), True)
-
-
-def network(side=8, commodities=4, outcomes=6):
-    """Commodities share a square grid's roads, from one corner to every town, or are lost."""
-    rng, line, towns = np.random.default_rng(0), sparse.eye_array(side), side**2
-    step = sparse.eye_array(side, side - 1) - sparse.eye_array(side, side - 1, k=-1)
-    one_way = sparse.hstack([sparse.kron(line, step), sparse.kron(step, line)])
-    roads, count = sparse.csr_array(sparse.hstack([one_way, -one_way]))[1:], 2 * one_way.shape[1]
-    demands = commodities * (towns - 1)
-    matrix = sparse.block_array([
-        [sparse.block_diag([roads] * commodities), sparse.eye_array(demands)],
-        [sparse.hstack([sparse.eye_array(count)] * commodities), None],
-    ])  # fmt: skip
-    table = rng.uniform(0, 2, (outcomes, demands))
-    program = Program.of(
-        np.append(rng.uniform(1, 4, commodities * count), np.full(demands, 40)), matrix, lower=0,
-        row_lower=np.append(table[0], np.full(count, -np.inf)),
-        row_upper=np.append(table[0], rng.uniform(0.1, 0.5, count) * demands),
-        varying=Varying(dict.fromkeys(("row_lower", "row_upper"), np.arange(demands))),
-    )  # fmt: skip
-    return program, np.hstack([table, table])
 
 
 def compare_with_highs(seeds, **kind):
@@ -118,6 +98,20 @@ def test_an_assignment_with_many_ties():
     assert SparseSimplex(program, NO_CUTS).solve(ONE_SOLVE).bound == pytest.approx([best])
 
 
+def test_perturbed_costs_end_a_stall():
+    """With no cost every pivot is degenerate, and nothing else leads towards a feasible point."""
+    rng, shape = np.random.default_rng(0), (500, 1000)
+    sizes = np.exp(2 * rng.normal(size=shape)) * (rng.random(shape) < 6 / shape[0])
+    matrix = sparse.csr_array(sizes * rng.choice([-1, 1], shape))
+    sides = matrix @ rng.integers(0, 2, shape[1])
+    program = Program.of(
+        np.zeros(shape[1]), matrix, row_lower=sides, row_upper=sides, lower=0, upper=1
+    )
+    kernel = SparseSimplex(program, NO_CUTS)
+    assert matrix @ kernel.solve(ONE_SOLVE).primal[0] == pytest.approx(sides, abs=1e-6)
+    assert kernel.work.pivots < 8 * shape[0]
+
+
 @pytest.mark.parametrize("costs_vary", [False, True])
 def test_an_outcome_solved_before_starts_from_its_own_basis(costs_vary):
     program, table = network()
@@ -133,9 +127,9 @@ def test_an_outcome_solved_before_starts_from_its_own_basis(costs_vary):
 def test_stored_bases_keep_to_their_memory(monkeypatch):
     program, table = network(outcomes=12)
     roomy = SparseSimplex(program, NO_CUTS).solve(every_outcome(table))
-    monkeypatch.setattr(layout, "BASIS_BYTES", 30_000)
+    monkeypatch.setattr(basis_store, "BASIS_BYTES", 60_000)
     kernel = SparseSimplex(program, NO_CUTS)
-    assert 1 < kernel.work.basis_room < 30_000 / (4 * (program.columns + program.rows))
+    assert 1 < kernel.store.room < 60_000 / (4 * (program.columns + program.rows))
     assert kernel.solve(every_outcome(table)).bound == pytest.approx(roomy.bound)
 
 

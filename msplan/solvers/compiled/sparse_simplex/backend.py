@@ -34,7 +34,8 @@ class SparseSimplex(DualSimplex):
         if cost is not self._cost:
             row = ctypes.c_double * len(cost)
             scaled, scale = (
-                np.ctypeslib.as_array(row.from_address(at)) for at in (self.work.cost, self.work.scale)
+                np.ctypeslib.as_array(row.from_address(at))
+                for at in (self.work.cost, self.work.scale)
             )
             scaled[:], self._cost = cost * scale, cost
 

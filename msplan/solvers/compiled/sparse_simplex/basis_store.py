@@ -46,7 +46,10 @@ class BasisStore:
     def start_with(self, basis: Basis, outcome: int) -> None:
         """A guess from a program with the same rows. The factorisation mends what does not fit."""
         shared = min(len(basis.columns), self._columns)
-        self._states[0, :shared], self._states[0, self._columns :] = basis.columns[:shared], basis.rows
+        self._states[0, :shared], self._states[0, self._columns :] = (
+            basis.columns[:shared],
+            basis.rows,
+        )
         self._prices[0, 0], self._outcomes[0], self.count = np.finfo(float).min, outcome, 1
 
     def give_to(self, work: SparseWorkspace) -> None:

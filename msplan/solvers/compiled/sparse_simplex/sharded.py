@@ -85,8 +85,9 @@ class ShardedSimplex:
             self.first_bases[pattern] = basis
 
     def _solve_shards(self, batch: Batch, shards: list[Ints], solutions: Solutions) -> None:
+        first = self.kernels[0]  # Its program sets the scales, which stored bases are in.
         while len(self.kernels) < len(shards):
-            self.kernels.append(SparseSimplex(self.program, self.kernels[0].lazy, self._store))
+            self.kernels.append(SparseSimplex(first.program, first.lazy, self._store))
         kernels, pivots = self.kernels[: len(shards)], np.zeros(len(batch.which))
         self._store.share_out([kernel.work for kernel in kernels], list(map(len, shards)))
 
