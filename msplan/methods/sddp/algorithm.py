@@ -4,6 +4,7 @@ Pereira and Pinto, "Multi-stage stochastic optimization applied to energy planni
 Guigues' Dynamic Approximation for Strongly Convex problems (arXiv 2506.07314).
 """
 
+import logging
 from functools import partial
 
 from msplan.core.method import Job, Method, Result
@@ -36,6 +37,12 @@ def train(job: Job, options: CutOptions) -> Result:
     else:
         training = Training(job, setup, trials)
         iterate = partial(training.on_each_worker, iteration)
+    if job.executor.size > job.forward_paths:
+        logging.getLogger("msplan").info(
+            "Local workers share one path's outcomes only on large sparse stages. "
+            "For other models, or on a cluster, set forward_paths to %s.",
+            job.executor.size,
+        )
     rules = stopping_rules(training, options)
     status = None
     try:
@@ -56,8 +63,11 @@ def iteration(worker: SddpWorker, request: IterationRequest) -> IterationResult:
     if request.revisit:
         backward_pass(worker, Trajectory.of(request.revisit))
 
-    trajectory = forward_pass(worker, request.sampling or worker.setup.sampling)
+    sampling, smoothing = request.sampling or worker.setup.sampling, worker.smoothing
+    trajectory = forward_pass(worker, sampling, smoothing=smoothing)
     residual = backward_pass(worker, trajectory)
+    if smoothing is not None:
+        residual = smoothing.end_pass(trajectory, residual)
     bound = calculate_bound(worker)
 
     return IterationResult(worker.report(), bound, trajectory.sampled_cost, residual)

@@ -22,7 +22,8 @@ from msplan.methods.sddp.cuts import Cut, CutBatch, Refinement, Tangents, make_c
 from msplan.methods.sddp.duality import DualityHandler
 from msplan.methods.sddp.incumbents import Incumbents
 from msplan.methods.sddp.lagrangian import LagrangianDuals
-from msplan.methods.sddp.sampling import Scheme
+from msplan.methods.sddp.sampling import RiskAdjusted, Scheme
+from msplan.methods.sddp.smoothing import Smoothing, suits_smoothing
 from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.random_streams import Stream, generator
 from msplan.solvers.fallback import KERNEL_WORKLOAD
@@ -174,6 +175,13 @@ class SddpWorker:
             lambda group: any(one.watches(setup, group) for one in setup.safeguards),
             setup.least_gain,
         )
+
+    @cached_property
+    def smoothing(self) -> Smoothing | None:
+        """None under `textbook`, and where the user chose the paths."""
+        setup = self.setup
+        is_default = setup.least_gain >= 0 and type(setup.sampling) is RiskAdjusted
+        return Smoothing() if is_default and suits_smoothing(setup.model, setup.groups) else None
 
     def replace_cost_to_go(self, group: NodeGroup, cost_to_go: CostToGo) -> None:
         self.compiled = None

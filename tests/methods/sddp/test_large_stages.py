@@ -1,0 +1,73 @@
+"""Training on stages large enough for shards and for smoothed trial states."""
+
+import threading
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from support.networks import depots
+
+import msplan as ms
+from msplan.methods.sddp import smoothing
+from msplan.methods.sddp.trajectory import Trajectory
+from msplan.solvers.compiled.sparse_simplex import SparseSimplex
+
+
+def train(**settings):
+    return ms.train(depots(stages=4), "sddp", iterations=12, **settings)
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return train()
+
+
+def test_two_workers_share_one_path_and_change_no_cut(alone, monkeypatch):
+    threads, solve = set(), SparseSimplex.solve
+
+    def watched(*arguments):
+        threads.add(threading.current_thread())
+        return solve(*arguments)
+
+    monkeypatch.setattr(SparseSimplex, "solve", watched)
+    assert train(workers=2).cuts().equals(alone.cuts())
+    assert len(threads) > 1
+
+
+@pytest.mark.slow
+def test_smoothing_raises_the_bound_sooner(alone, monkeypatch):
+    monkeypatch.setattr(smoothing, "PERIOD", 1)
+    assert train().bound < alone.log.bound[8]
+
+
+def test_only_the_policys_own_paths_are_logged_as_its_cost(alone):
+    assert alone.log.simulated.notna().tolist() == [True, False, False] * 4
+    assert (
+        ms.train(depots(outcomes=2), "sddp", iterations=2, textbook=True)
+        .log.simulated.notna()
+        .all()
+    )
+
+
+def test_a_smoothed_pass_does_not_understate_the_residual():
+    passes = smoothing.Smoothing()
+    assert [passes.end_pass(Trajectory(), x) for x in (9, 1, 1, 5, 0)] == [9, 9, 9, 5, 5]
+
+
+def test_a_state_that_led_to_no_optimum_leaves_the_mean():
+    passes, group = smoothing.Smoothing(), Mock()
+    passes.trial_state(group, np.array([100.0]))
+    passes.end_pass(Trajectory(is_complete=False), np.inf)
+    assert passes.is_on
+    assert passes.trial_state(group, np.array([2.0])) == [2.0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most_bought", [np.inf, 5])
+def test_training_ends_at_the_extensive_forms_optimum(most_bought):
+    """With little to be bought at the end, it takes feasibility cuts."""
+    model = depots(outcomes=3, most_bought=most_bought)
+    policy = ms.train(model, "sddp", gap=1e-6)
+    assert policy.bound == pytest.approx(ms.train(model, "extensive").bound, rel=2e-6)
+    assert policy.details["fallbacks"] == 0
+    assert ("feasibility" in set(policy.cuts().kind)) == (most_bought < np.inf)
