@@ -1,44 +1,54 @@
-"""Two workers beside one, and the messages that a cluster would carry."""
+"""Two workers beside one, and the messages that a cluster would carry.
+
+For a two-stage run on 500 buses, which takes five minutes: `python -m benchmarks.workers`.
+"""
 
 import pickle
 from functools import partial
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 import msplan as ms
 from benchmarks.measure import build_case, hydrothermal, print_table, public_data, timed
+from benchmarks.sparse_models import freight_network, grid_storage
 from msplan.methods.sddp import algorithm
 from msplan.methods.sddp.worker import SddpWorker
 from msplan.parallel.executor import SerialExecutor
 
+TITLE = "Whole runs, start-up included"
 HEADER = ["Work", "One worker, s", "Two workers, s", "Times faster", "Same result"]
 
 
 def run(quick: bool) -> None:
     data = public_data("brazil")
-    months, iterations = (12, 20) if quick else (120, 1000)
-    hydro = hydrothermal(months)
-    ms.train(hydro, iterations=10)  # So that no timing holds the compile.
+    months, iterations = (12, 20) if quick else (120, 600)
+    hydro, folder = hydrothermal(months), None if quick else public_data("rts-gmlc")
+    network = freight_network.build(10, 6, weeks=3, outcomes=5)
+    for model in (hydro, network):
+        ms.train(model, "sddp", iterations=12)  # So that no timing holds a compile.
     system = f"{'Brazil' if data else 'Made-up system'}, {months} months"
-    title, rounds = f"{system}, {iterations} iterations of 2 paths", 1 if quick else 3
-    rows = [_race(title, hydro, iterations, rounds, forward_paths=2)]
-    folder = None if quick else public_data("go-challenge-1/network01-500bus")
-    grid = build_case("scacopf", **({"grid": str(folder)} if folder else {}))
-    title = "SCACOPF, 500 buses, 377 contingencies" if folder else "SCACOPF, made-up grid"
-    rows.append(_race(f"{title}, sampled-sqp", grid, 2 if quick else None))
-    print_table("Whole runs, start-up included", HEADER, rows)
+    large, name = (grid_storage.build(folder), "Grid, 24 hours") if folder else (network, "Freight")
+    rows = [
+        _race(f"{name}, 12 iterations of 1 path", large, 12),
+        _race(f"{system}, {iterations} iterations of 2 paths", hydro, iterations, forward_paths=2),
+    ]
+    if quick:
+        rows.append(_contingencies(None, 2))
+    print_table(TITLE, HEADER, rows)
     _messages(system, hydro)
 
 
-def _race(
-    title: str, model: ms.Model, iterations: int | None, rounds: int = 1, **options: object
-) -> list:
-    """The two take turns, so that a slow spell of the machine falls on both."""
-    train, one, two = partial(ms.train, model, iterations=iterations, **options), 0.0, 0.0
-    for _ in range(rounds):
-        (first, alone), (second, shared) = (timed(partial(train, workers=n)) for n in (1, 2))
-        one, two = one + first / rounds, two + second / rounds
+def _contingencies(folder: Path | None, iterations: int | None) -> list:
+    grid = build_case("scacopf", **({"grid": str(folder)} if folder else {}))
+    title = "SCACOPF, 500 buses, 377 contingencies" if folder else "SCACOPF, made-up grid"
+    return _race(f"{title}, sampled-sqp", grid, iterations)
+
+
+def _race(title: str, model: ms.Model, iterations: int | None, **options: object) -> list:
+    train = partial(ms.train, model, iterations=iterations, **options)
+    (one, alone), (two, shared) = (timed(partial(train, workers=n)) for n in (1, 2))
     same = alone.log.drop(columns="seconds").equals(shared.log.drop(columns="seconds"))
     return [title, one, two, one / two, "yes" if same else "NO"]
 
@@ -74,4 +84,10 @@ def _messages(system: str, model: ms.Model, workers: int = 8, iterations: int = 
             "A worker's iteration, ms",
         ],
         [[model_kb, request_kb / (workers - 1), report_kb, 1000 * float(np.median(working))]],
+    )
+
+
+if __name__ == "__main__":
+    print_table(
+        TITLE, HEADER, [_contingencies(public_data("go-challenge-1/network01-500bus"), None)]
     )
