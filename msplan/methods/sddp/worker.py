@@ -181,7 +181,9 @@ class SddpWorker:
         """None under `textbook`, and where the user chose the paths."""
         setup = self.setup
         is_default = setup.least_gain >= 0 and type(setup.sampling) is RiskAdjusted
-        return Smoothing() if is_default and suits_smoothing(setup.model, setup.groups) else None
+        if is_default and suits_smoothing(setup.model, setup.groups):
+            return Smoothing(setup.model)
+        return None
 
     def replace_cost_to_go(self, group: NodeGroup, cost_to_go: CostToGo) -> None:
         self.compiled = None

@@ -1,6 +1,8 @@
 """Training on stages large enough for shards and for smoothed trial states."""
 
+import runpy
 import threading
+from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
@@ -8,9 +10,14 @@ import pytest
 from support.networks import depots
 
 import msplan as ms
+from msplan.core.node_groups import node_groups
+from msplan.lowering.model import LoweredModel
 from msplan.methods.sddp import smoothing
 from msplan.methods.sddp.trajectory import Trajectory
+from msplan.model.model import define
 from msplan.solvers.compiled.sparse_simplex import SparseSimplex
+
+SUPPLY_CHAIN = Path(__file__).parents[3] / "scripts/benchmarks/sparse_models/supply_chain.py"
 
 
 def train(**settings):
@@ -41,7 +48,7 @@ def test_smoothing_raises_the_bound_sooner(alone, monkeypatch):
 
 
 def test_only_the_policys_own_paths_are_logged_as_its_cost(alone):
-    assert alone.log.simulated.notna().tolist() == [True, False, False] * 4
+    assert alone.log.simulated.notna().tolist() == [False, False, True] * 4
     assert (
         ms.train(depots(outcomes=2), "sddp", iterations=2, textbook=True)
         .log.simulated.notna()
@@ -50,16 +57,27 @@ def test_only_the_policys_own_paths_are_logged_as_its_cost(alone):
 
 
 def test_a_smoothed_pass_does_not_understate_the_residual():
-    passes = smoothing.Smoothing()
-    assert [passes.end_pass(Trajectory(), x) for x in (9, 1, 1, 5, 0)] == [9, 9, 9, 5, 5]
+    passes = smoothing.Smoothing(Mock())
+    assert [passes.end_pass(Trajectory(), x) for x in (9, 1, 5, 0, 1)] == [9, 9, 5, 5, 5]
 
 
-def test_a_state_that_led_to_no_optimum_leaves_the_mean():
-    passes, group = smoothing.Smoothing(), Mock()
-    passes.trial_state(group, np.array([100.0]))
-    passes.end_pass(Trajectory(is_complete=False), np.inf)
+def test_trial_states_keep_inside_their_bounds_until_that_proves_infeasible():
+    model = LoweredModel(define(depots(count=3, hours=1), 0))
+    passes, group, state = smoothing.Smoothing(model), node_groups(model)[0], np.array([0, 7, 30.0])
+    inside = passes.trial_state(group, state)
+    assert np.sign(inside - state).tolist() == [1, 0, -1]
+    assert inside == pytest.approx(state, abs=0.01)
+    passes.end_pass(Trajectory(), np.inf)
     assert passes.is_on
-    assert passes.trial_state(group, np.array([2.0])) == [2.0]
+    assert passes.trial_state(group, state[::-1]).tolist() == [30, 7, 0]
+
+
+@pytest.mark.slow
+def test_the_margin_strengthens_the_first_cuts_at_empty_stores(monkeypatch):
+    model = runpy.run_path(str(SUPPLY_CHAIN))["build"](20, 10, weeks=3, outcomes=2)
+    inside = ms.train(model, "sddp", iterations=1).bound
+    monkeypatch.setattr(smoothing, "MARGIN", 0.0)
+    assert ms.train(model, "sddp", iterations=1).bound < inside * (1 - 1e-4)
 
 
 @pytest.mark.slow
