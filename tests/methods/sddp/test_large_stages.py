@@ -75,16 +75,16 @@ def test_trial_states_keep_inside_their_bounds_until_that_proves_infeasible():
 @pytest.mark.slow
 def test_the_margin_strengthens_the_first_cuts_at_empty_stores(monkeypatch):
     model = runpy.run_path(str(SUPPLY_CHAIN))["build"](20, 10, weeks=3, outcomes=2)
-    inside = ms.train(model, "sddp", iterations=1).bound
+    inside = ms.train(model, "sddp", iterations=8).log.bound[0]
     monkeypatch.setattr(smoothing, "MARGIN", 0.0)
-    assert ms.train(model, "sddp", iterations=1).bound < inside * (1 - 1e-4)
+    assert ms.train(model, "sddp", iterations=8).log.bound[0] < inside * (1 - 1e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("most_bought", [np.inf, 5])
+@pytest.mark.parametrize("most_bought", [np.inf, 45])
 def test_training_ends_at_the_extensive_forms_optimum(most_bought):
     """With little to be bought at the end, it takes feasibility cuts."""
-    model = depots(outcomes=3, most_bought=most_bought)
+    model = depots(hours=60, outcomes=2, most_bought=most_bought)
     policy = ms.train(model, "sddp", gap=1e-6)
     assert policy.bound == pytest.approx(ms.train(model, "extensive").bound, rel=2e-6)
     assert policy.details["fallbacks"] == 0

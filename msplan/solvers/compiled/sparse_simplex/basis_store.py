@@ -1,7 +1,7 @@
 """Optimal bases of earlier solves, which several workspaces of one program can share."""
 
 import ctypes
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,9 +33,8 @@ class BasisStore:
         self._columns = work.columns
         self._prices, self._states = np.zeros((room, moving)), np.zeros((room, own), np.float32)
         self._cuts, self._outcomes = np.zeros((room, cuts), np.int32), np.full(room, -1, np.int32)
-        bases.prices, bases.states, bases.cuts, bases.outcomes = map(
-            address_of, (self._prices, self._states, self._cuts, self._outcomes)
-        )
+        bases.prices, bases.states = address_of(self._prices), address_of(self._states)
+        bases.cuts, bases.outcomes = address_of(self._cuts), address_of(self._outcomes)
 
     def latest(self) -> Basis | None:
         place = (self.count - 1) % self.room
@@ -54,7 +53,8 @@ class BasisStore:
 
     def give_to(self, work: SparseWorkspace) -> None:
         """The whole ring, for a workspace that shares it with no other."""
-        work.bases, work.own_room = ctypes.addressof(self._bases), self.room
+        address: Any = ctypes.addressof(self._bases)
+        work.bases, work.own_room = address, self.room
 
     def share_out(self, works: list[SparseWorkspace], solves: list[int]) -> None:
         """For one batch. Each workspace gets places of its own, and may also read the older bases.
