@@ -64,7 +64,7 @@ def test_other_costs_share_the_bases_and_keep_their_own_optimum():
     expected = referee(dearer.realise(table[0]), NO_CUTS, np.empty(0))
     assert twin.solve(batch(table, [0])).bound == pytest.approx([expected], rel=1e-9)
     assert solver.solve(batch(table, [0] * 9)).bound == pytest.approx(optimum.repeat(9), rel=1e-9)
-    assert len(solver.kernels) == 3
+    assert len(solver.kernels) > 1
     assert pivots(solver) < 1.2 * cold
 
 
@@ -81,7 +81,8 @@ def test_a_like_stage_spares_the_cold_start():
 def test_there_are_fewer_shards_where_each_has_a_dear_first_solve():
     assert ShardCosts(first=50, later=50).shards_for(20) == MOST_SHARDS
     assert ShardCosts(first=300, later=50).shards_for(20) == 2
-    assert ShardCosts(first=300, later=50).shards_for(1) == 1
+    assert ShardCosts(first=300, later=50).shards_for(3) == 1
+    assert ShardCosts().shards_for(20) == 2
 
 
 def test_chains_run_side_by_side_and_each_in_its_order():

@@ -34,7 +34,8 @@ class ShardCosts:
         self.first, self.later = MEMORY * self.first + first, MEMORY * self.later + later
 
     def shards_for(self, solves: int) -> int:
-        most = min(ceil(sqrt(solves)), MOST_SHARDS)
+        """Each has two solves at the least. Until their cost is known, there are at most two."""
+        most = max(min(ceil(sqrt(solves)), solves // 2, MOST_SHARDS if self.later else 2), 1)
         if self.first <= self.later:
             return most
         affordable = 1 + int(SHARDS_COST * solves * self.later / (self.first - self.later))
