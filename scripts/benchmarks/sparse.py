@@ -1,6 +1,6 @@
 """Large sparse stages on one core, beside a plain warm-started highspy loop.
 
-The topic shortens the two larger power systems' horizons, and keeps their stages' sizes. For the
+The topic shortens the two power systems' horizons, and keeps their stages' sizes. For the
 whole horizons, on which the plain loop takes a quarter of an hour: `python -m benchmarks.sparse`.
 """
 
@@ -30,7 +30,6 @@ SWEEP: list[tuple[str, Build, int]] = [
     ("Freight network", partial(freight_network.build, 7, 6), 20),
     ("Supply chain", partial(supply_chain.build, 30, 12), 10),
     ("Freight network", partial(freight_network.build, 12, 12, weeks=4, outcomes=8), 5),
-    ("Freight network", partial(freight_network.build, 10, 30, weeks=3, outcomes=4), 3),
     ("Supply chain", partial(supply_chain.build, 60, 20, weeks=3, outcomes=5), 3),
     ("Supply chain", partial(supply_chain.build, 100, 39, weeks=3, outcomes=2), 2),
 ]
@@ -54,7 +53,7 @@ def run(quick: bool) -> None:
     if quick:
         _power_systems([(3, {"days": 3, "outcomes": 5})], {"plants": 24, "months": 3}, 10)
     else:
-        grids = [(8, {}), (24, {"days": 3, "outcomes": 5})]
+        grids = [(8, {"days": 4, "outcomes": 10}), (24, {"days": 3, "outcomes": 5})]
         _power_systems(grids, {"months": 4, "outcomes": 10}, 50)
     print_table(
         "From 100 to 20,000 rows: the time for the plain loop's iterations, and to its bound",

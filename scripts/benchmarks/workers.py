@@ -23,7 +23,7 @@ HEADER = ["Work", "One worker, s", "Two workers, s", "Times faster", "Same resul
 
 def run(quick: bool) -> None:
     data = public_data("brazil")
-    months, iterations = (12, 20) if quick else (120, 600)
+    months, iterations = (12, 20) if quick else (120, 400)
     hydro, folder = hydrothermal(months), None if quick else public_data("rts-gmlc")
     network = freight_network.build(10, 6, weeks=3, outcomes=5)
     for model in (hydro, network):
@@ -31,7 +31,7 @@ def run(quick: bool) -> None:
     system = f"{'Brazil' if data else 'Made-up system'}, {months} months"
     large, name = (grid_storage.build(folder), "Grid, 24 hours") if folder else (network, "Freight")
     rows = [
-        _race(f"{name}, 12 iterations of 1 path", large, 12),
+        _race(f"{name}, 16 iterations of 1 path", large, 16),
         _race(f"{system}, {iterations} iterations of 2 paths", hydro, iterations, forward_paths=2),
     ]
     if quick:
