@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msplan.arrays import Floats, Ints, changed
+from msplan.arrays import Floats, Ints
 from msplan.core.cost_to_go import CostToGo, spread
 from msplan.core.failures import Failure
 from msplan.lowering.atoms import curve_count
@@ -129,7 +129,7 @@ class Subproblem:
             return self.exact
         cost = self.program.cost.copy()
         cost[self.outgoing] += self.tie_costs
-        return self.solver_for(changed(self.program, cost=cost), self._with_ties(self.stage.table))
+        return self.exact.with_cost(cost, self._with_ties(self.stage.table))
 
     def _with_ties(self, table: Floats) -> Floats:
         return with_tie_costs(table, self.program, self.outgoing, self.tie_costs[None])

@@ -13,6 +13,7 @@ from msplan.solvers.interface import Batch, CutPool, Status
 LINEAR = [
     fallback.KERNEL,
     fallback.SPARSE_KERNEL,
+    fallback.SHARDED_KERNEL,
     fallback.HIGHS,
     fallback.COLD_HIGHS,
     fallback.MAGNIFIED_HIGHS,

@@ -11,14 +11,21 @@ from msplan.core.subproblem import Subproblem
 from msplan.lowering.model import ROOT
 from msplan.methods.sddp.cuts import objectives_of
 from msplan.methods.sddp.sampling import Branching, InSample, RiskAdjusted, Scheme, Unlisted
+from msplan.methods.sddp.smoothing import Smoothing
 from msplan.methods.sddp.trajectory import Trajectory, Trial
 from msplan.methods.sddp.worker import SddpWorker, all_optimal
 from msplan.solvers.interface import Solutions
 
 
-def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = None) -> Trajectory:
+def forward_pass(
+    worker: SddpWorker,
+    sampling: Scheme,
+    start: Trial | None = None,
+    smoothing: Smoothing | None = None,
+) -> Trajectory:
     """From the initial state or from `start`, until the horizon ends or a stage has no optimum."""
-    if start is None and worker.compiled is not None and type(sampling) in (InSample, RiskAdjusted):
+    is_plain = start is None and smoothing is None
+    if is_plain and worker.compiled is not None and type(sampling) in (InSample, RiskAdjusted):
         by_risk = type(sampling) is RiskAdjusted and RiskAdjusted._is_on(
             worker.iteration + worker.number
         )
@@ -35,6 +42,8 @@ def forward_pass(worker: SddpWorker, sampling: Scheme, start: Trial | None = Non
     while (group := setup.groups.get(node)) is not None:
         if node != ROOT:
             discount = float(discounts[node])
+            if smoothing is not None:
+                state = smoothing.trial_state(group, state)
             trajectory.nodes.append(node)
             trajectory.states.append(state)
             trajectory.weights.append(weight * discount)

@@ -14,7 +14,7 @@ from msplan.arrays import Floats
 from msplan.core.cost_to_go import CostToGo
 from msplan.core.gap import relative_gap
 from msplan.core.method import Job, Result
-from msplan.errors import InputError, SolverError, warn
+from msplan.errors import InputError, SolverError
 from msplan.lowering.scaling import TYPICAL_COST
 from msplan.methods.sddp.backward_pass import Bound, calculate_bound
 from msplan.methods.sddp.best_policy import BestPolicy
@@ -92,11 +92,6 @@ class Training:
         self._tallies = [Tally()] * job.forward_paths
         self._path_effort = self._effort_at_proof = 0.0
         self._workers = job.executor.spawn(partial(SddpWorker, setup), job.forward_paths)
-        if job.executor.size > job.forward_paths:
-            warn(
-                f"Each worker takes whole forward paths, so only {job.forward_paths} of the "
-                f"{job.executor.size} have work. Set forward_paths to {job.executor.size}."
-            )
 
     @property
     def iterations(self) -> int:
