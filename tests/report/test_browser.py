@@ -50,6 +50,7 @@ def test_a_multistage_run(browser, tmp_path):
         assert page.inner_text("h1") == "The plan's expected cost is 8,072.92."
 
 
+@pytest.mark.slow
 def test_a_comparison(browser, tmp_path):
     model = known.tracking(size=3, controls=2)
     policies = {method: ms.train(model, method, iterations=6) for method in ("sddp", "dasc")}
@@ -61,6 +62,7 @@ def test_a_comparison(browser, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The chance constraint")
+@pytest.mark.slow
 def test_a_two_stage_run(browser, tmp_path):
     path = ms.write_report(ms.train(cover()), tmp_path / "report.html")
     assert set(drawn(path)) >= {"convergence_by_iteration", "violation", "reliability"}

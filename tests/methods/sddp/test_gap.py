@@ -77,6 +77,7 @@ def test_a_gap_that_cannot_close_stalls_on_a_large_tree_and_has_one_figure(never
     assert "66" not in str(policy)
 
 
+@pytest.mark.slow
 def test_cuts_that_gain_nothing_for_the_bound_or_the_gap_end_in_a_stall(never_exact):
     model = ms.Model(2)
     first, second = model.stages

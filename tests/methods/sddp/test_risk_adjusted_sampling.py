@@ -30,6 +30,7 @@ def optimum(tail):
 
 
 @pytest.mark.parametrize("tail", [0.05, 0.2])
+@pytest.mark.slow
 def test_the_default_stop_comes_near_the_optimum(tail):
     bound = ms.train(inventory(ms.risk.CVaR(tail=tail))).bound
     assert 0.995 * optimum(tail) <= bound <= optimum(tail) + 1e-6

@@ -39,6 +39,7 @@ def test_the_curvature_has_a_small_block_for_each_scenario():
     assert (few.entries, many.entries) == (4 + 10 * 4, 4 + 1000 * 4)
 
 
+@pytest.mark.slow
 def test_more_scenarios_take_no_more_iterations_and_match_ipopt():
     few, many = (ms.train(liu_ma(scenarios=count), "filter-sqp") for count in (100, 1000))
     assert many.iterations <= few.iterations + 1

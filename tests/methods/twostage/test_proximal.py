@@ -107,6 +107,7 @@ def test_several_constraints_of_every_kind_with_a_cost_in_both_stages():
     assert policy.objective == pytest.approx(cost, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_quadratic_cost_agrees_with_slsqp():
     rng = np.random.default_rng(0)
     factor, loads = rng.normal(size=(6, 6)) * np.logspace(0, 2, 6), 1 + 0.3 * normal(100, 6)
@@ -126,6 +127,7 @@ def test_an_ill_conditioned_quadratic_cost_agrees_with_slsqp():
     assert (len(kept), exact.fun) == (90, pytest.approx(1, rel=1e-5))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_equality_is_kept_all_along():
     loads = 5 + normal(100)
     model, first, second = two_stages()
@@ -210,6 +212,7 @@ def test_a_small_sample_is_warned_of_and_simulation_shows_the_shortfall():
     assert low <= stats.norm.cdf(policy.first_stage["x"]).prod() <= high
 
 
+@pytest.mark.slow
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
     model = capacity(10 + normal(150, 3))
     whole = ms.train(model)

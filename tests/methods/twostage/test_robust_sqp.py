@@ -25,6 +25,7 @@ def test_adaptive_sampling_ends_where_exact_does_with_fewer_solves():
     assert adaptive.details["recourse_solves"] < exact.details["recourse_solves"]
 
 
+@pytest.mark.slow
 def test_fixed_samples_are_fresh_and_larger_ones_come_closer():
     def distances(size):
         options = {"sampling": "fixed", "sample_size": size, "iterations": 25}
