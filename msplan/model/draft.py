@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msplan.arrays import Floats
-from msplan.errors import mistake, user_line
+from msplan.errors import mistake, user_line, warn
 from msplan.model.calendar import read_unit
 from msplan.model.definition import (
     Block,
@@ -79,6 +80,7 @@ class Draft:
         self._lines: dict[tuple[str, str], str] = {}
         self._variables: dict[Variable, Bounds] = {}
         self._randoms: list[tuple[Random, Expression]] = []
+        self._outcome_names: tuple[tuple[str, frozenset], ...] = ()
         self._samples: int | None = None
         self._row_blocks: list[Rows] = []
         self._rows: list[Forms | ShortForm] = []
@@ -217,6 +219,7 @@ class Draft:
             if samples is not None:
                 raise mistake(f"{name!r} lists its outcomes, so it takes no samples=.")
             source: Any = self._listed(name, outcomes, probabilities)
+            self._note_outcome_names(name, outcomes)
             values, probabilities = source.values.reshape(len(source), -1), source.probabilities
             if source.distribution is not None:
                 sampler = Sampler(name, source.shape, source.labels, source.distribution)
@@ -240,6 +243,22 @@ class Draft:
             key = tuple(outcomes), None if probabilities is None else tuple(probabilities)
             return self._shared.get(key, listed, name, outcomes, probabilities)
         return listed(name, outcomes, probabilities)
+
+    def _note_outcome_names(self, name: str, outcomes: Any) -> None:
+        """Two tables whose rows have the same names were likely recorded together."""
+        if not isinstance(outcomes, pd.DataFrame | pd.Series) or len(outcomes) < 2:
+            return
+        if outcomes.index.name is None and pd.api.types.is_integer_dtype(outcomes.index.dtype):
+            return
+        rows = frozenset(outcomes.index)
+        if other := next((other for other, known in self._outcome_names if known == rows), None):
+            warn(
+                f"The randoms {other!r} and {name!r} have rows of the same names, but combine as "
+                "independent: each row of one meets every row of the other. If they happen "
+                "together, make them one random, with pd.concat({...}, axis=1). If they are "
+                "independent, give one with .reset_index(drop=True)."
+            )
+        self._outcome_names += ((name, rows),)
 
     def _agree_on_samples(self, samples: Any) -> None:
         if samples is None:

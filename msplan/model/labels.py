@@ -141,6 +141,10 @@ def resolve_key(key: Any, axes: Axes, *, by_label: bool) -> tuple[tuple, Axes | 
     kept: list[Labels | None] = []
     for at, part in enumerate(parts):
         labels = remaining.pop(0) if part is not None and remaining else None
+        if group := _group(part, labels):
+            parts[at] = np.array(list(group.values()))
+            kept.append(Labels(group))
+            continue
         parts[at] = positions = _positions(part, labels, by_label)
         if part is None:
             kept.append(None)
@@ -151,6 +155,17 @@ def resolve_key(key: Any, axes: Axes, *, by_label: bool) -> tuple[tuple, Axes | 
     if len(parts) > 2 and any(np.ndim(part) for part in parts):
         return tuple(parts), None
     return tuple(parts), (*kept, *remaining)
+
+
+def _group(part: Any, labels: Labels | None) -> dict[Hashable, int]:
+    """Where the tuple labels that start with `part` are, by the rest of each, as in pandas."""
+    if not isinstance(part, str) or labels is None or part in labels.position:
+        return {}
+    return {
+        label[1] if len(label) == 2 else label[1:]: position
+        for position, label in enumerate(labels)
+        if isinstance(label, tuple) and len(label) > 1 and label[0] == part
+    }
 
 
 def _is_label(key: tuple, labels: Labels) -> bool:
@@ -165,8 +180,8 @@ def _selected(labels: Labels, part: Any, positions: Any) -> Labels | None:
         return labels if part.start is None and part.stop is None else Selection(labels[part])
     if positions.dtype == bool and len(positions) == len(labels):
         return Selection(labels[position] for position in np.flatnonzero(positions))
-    # Anything but a list of labels gathers, as in angle[links.source], and has no labels.
-    named = isinstance(part, list) and all(label in labels.position for label in part)
+    # Anything but a list or Index of labels gathers, as in angle[links.source], and has no labels.
+    named = isinstance(part, list | pd.Index) and all(label in labels.position for label in part)
     if named and len(set(part)) == len(part) and [labels.position[x] for x in part] == [*positions]:
         return Selection(part)
     return None

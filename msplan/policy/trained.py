@@ -4,6 +4,7 @@ import logging
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class TrainedModel:
             model, monitor, SerialExecutor(), run.settings["seed"], solver=run.settings["solver"]
         )
         result = method_named("sddp").train(job, options).in_users_units(model)
-        settings = dict(run.settings, gap=None, options={})
+        settings: dict[str, Any] = run.settings | {"gap": None, "options": {}}
         return TrainedModel(Run(self.definition, "sddp", settings, [], result), model)
 
     def require_cuts(self) -> None:

@@ -44,9 +44,11 @@ def finite_array(values: Any, what: str) -> Floats:
     if not np.isfinite(array).all():
         place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
         value = np.atleast_1d(array)[tuple(place)]
-        raise mistake(
-            f"{what} holds {value} at position {place.tolist()}. Fill or drop such entries."
-        )
+        where = f"at position {place.tolist()}"
+        if is_pandas(values, "DataFrame"):
+            row, column = values.index.tolist()[place[0]], values.columns.tolist()[place[1]]
+            where += f", in row {row!r} and column {column!r}"
+        raise mistake(f"{what} holds {value} {where}. Fill or drop such entries.")
     return array
 
 

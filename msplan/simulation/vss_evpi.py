@@ -22,6 +22,8 @@ from msplan.simulation.subject import Subject
 from msplan.solvers.stage_solver import StageSolver
 from msplan.validation import brief
 
+FEW_PATHS = 1000
+
 
 @dataclass(frozen=True, repr=False)
 class Information(text.Summarised):
@@ -120,6 +122,13 @@ def information(
         notes.append(
             "Where the graph branches, planning on means averages only the randoms. Other data, "
             "such as a bare stage.data, is the likeliest node's."
+        )
+    definition = trained(policy).definition
+    is_listed = not any(r.sampler for stage in definition.stages for r in stage.randoms)
+    if not exact and is_listed and definition.scenario_count <= max(own.paths, FEW_PATHS):
+        notes.append(
+            f"These are estimates, but the model has only {definition.scenario_count:,.0f} paths. "
+            "To weigh them all, give exact=True or --exact."
         )
     return Information(*values, *gain(on_means - costs), *gain(costs - foreseen), notes)
 

@@ -54,3 +54,37 @@ def test_probabilities_with_a_misspelt_label_are_refused():
     outcomes = pd.Series({"low": 1.0, "high": 9.0})
     with pytest.raises(ms.ModelError, match="'High', 'high'"):
         stage.random("load", outcomes, pd.Series({"High": 0.1, "low": 0.9}))
+
+
+def test_an_index_selects_as_a_list_does():
+    assert least(lambda x: x[CAPS.index] @ CAPS[FUELS]) == pytest.approx(140)
+    assert least(lambda x: (x[CAPS.index] - x)[0]) == pytest.approx(0)
+
+
+def test_the_first_part_of_tuple_labels_selects_a_group():
+    model = ms.Model(1)
+    (stage,) = model.stages
+    row = CAPS.to_frame().T
+    both = stage.random("both", pd.concat({"floor": row / 10, "price": row}, axis=1))
+    x = stage.variable("x", FUELS, lower=both["floor"])
+    stage.minimize(x @ both["price"] + x["oil"] + both["price", "gas"])
+    assert ms.train(model).bound == pytest.approx(163)
+    with pytest.raises(ms.ModelError, match="no label 'cost'"):
+        both["cost"]
+
+
+def test_randoms_with_the_same_row_names_get_a_warning(recwarn):
+    storms = pd.DataFrame({"Bay": [1, 2]}, index=["Ana", "Bob"])
+    (stage,) = ms.Model(1).stages
+    stage.random("need", storms)
+    stage.random("wind", storms.reset_index(drop=True))
+    stage.random("rain", storms.reset_index(drop=True))
+    assert not recwarn
+    with pytest.warns(ms.ModelWarning, match="'need' and 'closed' have rows of the same names"):
+        stage.random("closed", storms[::-1])
+
+
+def test_a_gap_in_a_table_of_outcomes_is_named():
+    (stage,) = ms.Model(1).stages
+    with pytest.raises(ms.ModelError, match="row 'Bob' and column 'Bay'"):
+        stage.random("need", pd.DataFrame({"Bay": [1, np.nan]}, index=["Ana", "Bob"]))

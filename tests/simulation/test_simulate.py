@@ -157,6 +157,12 @@ def test_memory_does_not_grow_with_the_paths(policy, monkeypatch):
     assert result.summary().query("kind == 'objective'")["mean"].sum() == pytest.approx(result.mean)
 
 
+def test_a_sampled_vss_of_a_small_tree_points_to_the_exact_one():
+    policy = ms.train(known.farmer())
+    assert "only 3 paths" in ms.information(policy).notes[0]
+    assert not ms.information(policy, exact=True).notes
+
+
 def test_the_farmers_value_of_information():
     worth = ms.information(ms.train(known.farmer()), exact=True)
     assert (worth.mean_value, worth.foresight) == pytest.approx((107240, 115405.5556))
