@@ -1,6 +1,8 @@
 """The commands about models: `cases`, `init`, `check` and `convert`."""
 
 import shlex
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -55,7 +57,12 @@ def check(model: str, settings: dict[str, str], risk: str | None, as_json: bool)
     from msplan.formats.model_source import build_model
     from msplan.policy.check import check as check_model
 
-    views.show_check(check_model(build_model(model, settings, risk)), as_json=as_json)
+    with warnings.catch_warnings(record=True) as caught:
+        found = check_model(build_model(model, settings, risk))
+    raised = [str(one.message) for one in caught]
+    views.show_check(
+        replace(found, warnings=[*dict.fromkeys(raised + found.warnings)]), as_json=as_json
+    )
 
 
 @click.command()

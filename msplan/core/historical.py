@@ -36,6 +36,12 @@ def historical_paths(
     nodes: list[Ints] = []
     paths = Paths(np.empty((0, count), np.int64), np.empty((0, count), np.int64))
     arriving = [(graph.root, np.arange(count))]
+    (first, _), *others = graph.root
+    is_known = not (others or graph.is_cyclic or definition.stages[first].randoms)
+    if is_known and table.spans(start + 1, graph.nodes[-1].t):
+        nodes.append(np.full(count, first))
+        paths.values[0, first] = np.empty((count, 0))
+        arriving = [(graph.nodes[first].children, np.arange(count))]
     while arriving:
         depth, here = len(nodes), np.full(count, ENDED)
         for arcs, at in arriving:
@@ -146,6 +152,10 @@ class _ScenarioTable:
         if name in WEIGHT_COLUMNS and abs(total - 1) > PROBABILITY_SUM:
             warn(f"In {self.title}, the probabilities sum to {total:.7g}. They are scaled to 1.")
         return weights / total
+
+    def spans(self, first: int, last: int) -> bool:
+        stages = self._rows.index.get_level_values(0)
+        return bool(stages.min() == first and stages.max() == last)
 
     def rows(self, depth: int, paths: Ints) -> Ints:
         wanted = pd.MultiIndex.from_arrays([np.full(len(paths), depth), paths])

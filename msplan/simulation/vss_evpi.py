@@ -1,5 +1,6 @@
 """What uncertainty costs: the value of the stochastic solution, and of perfect information."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from msplan.solvers.stage_solver import StageSolver
 from msplan.validation import brief
 
 FEW_PATHS = 1000
+_logger = logging.getLogger("msplan")
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,6 +108,10 @@ def information(
     except InfeasibleError:
         on_means = np.full(own.paths, np.inf)
     chunks = planned_paths(subject, plan, chunk_size(subject, plan))[2]
+    if any(stage.integer.any() for stage in model.definition.stages):
+        _logger.info(
+            "Solving each of %s paths with foresight, integers included.", f"{own.paths:,}"
+        )
     foreseen = np.concatenate([_foreseen(model, part, solver) for part in chunks])
 
     def mean(costs: Floats) -> float:

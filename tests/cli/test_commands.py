@@ -216,3 +216,9 @@ def test_a_case_at_many_times_its_length(msplan, case):
     simulated = msplan("simulate --paths 5 --json")
     assert trained["bound"] <= simulated["interval"][1]
     assert "Wrote" in msplan("report --paths 5")
+
+
+def test_check_lists_the_warnings_that_building_raised(msplan):
+    lines = ["import warnings, msplan as ms", "def build():", "  warnings.warn('Mind this.')"]
+    Path("noisy.py").write_text("\n".join([*lines, "  return ms.Model(1)"]), encoding="utf-8")
+    assert msplan("check noisy.py --json")["warnings"] == ["Mind this."]

@@ -60,3 +60,13 @@ def test_a_column_with_no_effect_is_reported(policy, column, message):
 def test_a_path_with_two_spellings_is_named(policy):
     with pytest.raises(ms.InputError, match="If 'Dry' is the same path"):
         ms.simulate(policy, scenarios=DEMAND.assign(path=["Dry", "dry", "dry"], t=range(3)))
+
+
+def test_a_first_stage_with_no_randoms_needs_no_row():
+    model = ms.Model(2)
+    model.stages[0].minimize(model.stages[0].variable("stocked", lower=5))
+    model.stages[1].minimize(model.stages[1].random("demand", [1, 2]))
+    policy, storms = ms.train(model), pd.DataFrame({"path": ["a", "b"], "t": 1, "demand": [3, 9]})
+    assert ms.simulate(policy, scenarios=storms).costs == pytest.approx([8, 14])
+    with pytest.raises(ms.InputError, match="stages count from 0"):
+        ms.simulate(policy, scenarios=storms.assign(path="a", t=[1, 2]))
