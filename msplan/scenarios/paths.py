@@ -52,6 +52,10 @@ class PathArray:
             if path is not None and stage is not None:
                 return _from_long(paths, path, stage)
             paths = paths if path is None else paths.drop(columns=path)
+        elif callable(getattr(paths, "simulate", None)):
+            raise mistake(f"{paths!r} is not paths. Draw some with its .simulate(paths, stages).")
+        elif callable(getattr(paths, "paths", None)):
+            raise mistake(f"{paths!r} is not paths. Cut it into some with its .paths(stages).")
         values = finite_array(paths, "the array of paths")
         if values.ndim not in (2, 3) or not values.size:
             raise mistake(

@@ -58,6 +58,15 @@ def test_a_tree_that_outgrows_its_paths_says_so():
         tree(autoregression(10, 30, 0.5), 10)
 
 
+@pytest.mark.parametrize("builder", [lattice, tree])
+def test_a_source_of_paths_is_told_how_to_give_them(builder):
+    history = ms.scenarios.History.from_array(autoregression(30, 4, 0.5).ravel(), 4)
+    with pytest.raises(ms.ModelError, match=r"History.*\.paths\(stages\)"):
+        builder(history, 2)
+    with pytest.raises(ms.ModelError, match=r"PAR.*\.simulate\(paths, stages\)"):
+        builder(ms.scenarios.fit_par(history), 2)
+
+
 def test_a_table_of_paths_names_the_nodes_data():
     table = pd.DataFrame({"Path": [*"baab"], "t": [1, 1, 0, 0], "wind": [8, 2, 1, 1]})
     graph = tree(table, [1, 2])
