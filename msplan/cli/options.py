@@ -80,7 +80,7 @@ risk = click.option(
     "--risk",
     metavar="R",
     help="Replace the model's risk measure: expectation, worst-case, cvar:tail=0.1,weight=0.5, "
-    "entropic:aversion=0.01 or ambiguity:radius=0.2.",
+    "entropic:aversion=0.01, ambiguity:radius=0.2 or wasserstein:radius=5.",
 )
 seed = click.option(
     "--seed", type=int, default=0, metavar="N", help="Seeds all draws. [default: 0]"

@@ -39,7 +39,7 @@ def writes(what: str) -> Callable[[Any], Any]:
 
 files = click.argument("files", nargs=-1, required=True, type=PATH)
 seeded = click.option("--seed", type=click.IntRange(min=0), default=0, help="Seeds the draws.")
-in_season = click.option("--season", type=COUNT, help="Take this season of history; 1 is January.")
+in_season = click.option("--season", type=COUNT, help="This season; 1 is January, or Monday.")
 reads = together(
     click.option("--series", callback=_words, metavar="A,B", help="Use only these series."),
     click.option("--names", callback=_words, metavar="A,B", help="Rename the series, in order."),
@@ -54,7 +54,9 @@ reads = together(
 )
 along_paths = together(
     click.option("--stages", type=COUNT, help="The paths' length.  [default: one cycle, or all]"),
-    click.option("--start", type=COUNT, default=1, help="The first season; 1 is January."),
+    click.option(
+        "--start", type=COUNT, default=1, help="The first season; 1 is January, or Monday."
+    ),
     click.option("--paths", "count", type=COUNT, default=5000, help="Paths to draw from a model."),
     seeded,
 )
@@ -156,7 +158,8 @@ def paths(
 ) -> None:
     """Write paths for `msplan simulate --scenarios`.
 
-    FILES is history, which gives a path a year, or a saved model or graph, which is simulated.
+    FILES is history, which gives a path a year (or week, or day), or a saved model or graph,
+    which is simulated.
     """
     from msplan.cli.scenario_summaries import of_paths
 

@@ -112,7 +112,7 @@ def decide(
     labels = {block.name: block.labels for block in stage.variables}
     labels |= {block.name + inputs.DUAL: block.labels for block in stage.constraints}
     quantities = [decisions.Quantity(name, labels[name], x) for name, x in decided.items()]
-    output.say(f"Decisions in {stage.title}")
+    output.say(f"Decisions in {f'stage {t}' if definition.graph.hidden else stage.title}")
     return output.say(decisions.tables(quantities, definition.unit_names, brief=False), wrap=False)
 
 

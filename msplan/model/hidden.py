@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from msplan.scenarios import distributions
 from msplan.scenarios.graph import Graph
 
 BELIEF = "belief"
+_MOST_IN_HOLES = 0.25  # Of a regime's probability.
 
 
 def regimes_by_stage(graph: Graph) -> dict[int, list[int]]:
@@ -42,7 +44,7 @@ def with_shared_samples(
     graph: Graph, stages: list[StageDefinition], discounts: Floats
 ) -> list[StageDefinition]:
     """Checks that only the randoms tell regimes apart, and gives them one sample a stage."""
-    stages, telling = list(stages), list[tuple[Random, ...]]()
+    stages, telling = list(stages), list[tuple[Random, str]]()
     for nodes in regimes_by_stage(graph).values():
         for node in nodes[1:]:
             parts = [*_differences(stages[nodes[0]], stages[node])]
@@ -57,15 +59,37 @@ def with_shared_samples(
                 )
         for node, stage in zip(nodes, _pooled([stages[n] for n in nodes]), strict=True):
             stages[node] = stage
-        telling += filter(_share_no_outcome, zip(*(stages[n].randoms for n in nodes), strict=True))
+        for randoms in zip(*(stages[n].randoms for n in nodes), strict=True):
+            if how := _how_it_tells(randoms):
+                telling.append((randoms[0], how))
     if telling:
+        random, how = telling[0]
         warn(
-            f"{telling[0][0].line}: The hidden regimes share no outcome of {telling[0][0].name!r}, "
-            "so seeing it tells the regime for certain. If these are samples, give each regime's "
-            "scipy distribution and samples= instead; or list the same outcomes for all regimes, "
-            "with other probabilities."
+            f"{random.line}: {how} If these are samples, give each regime's scipy distribution "
+            "and samples= instead; or list the same outcomes for all regimes, with other "
+            "probabilities."
         )
     return stages
+
+
+def _how_it_tells(randoms: tuple[Random, ...]) -> str | None:
+    name = repr(randoms[0].name)
+    if _share_no_outcome(randoms):
+        return (
+            f"The hidden regimes share no outcome of {name}, so seeing it tells the regime for "
+            "certain."
+        )
+    if randoms[0].size > 1 or randoms[0].is_sampled:
+        return None
+    for one, other in permutations(randoms, 2):
+        own, listed = one.values.ravel(), other.values.ravel()[other.probabilities > 0]
+        in_holes = (listed.min() < own) & (own < listed.max()) & ~np.isin(own, other.values)
+        if one.probabilities[in_holes].sum() > _MOST_IN_HOLES:
+            return (
+                f"Many outcomes of {name}, such as {own[in_holes][0]:g}, lie between those of "
+                "another hidden regime but are not among them, so seeing one rules that regime out."
+            )
+    return None
 
 
 def _share_no_outcome(randoms: tuple[Random, ...]) -> bool:

@@ -1,5 +1,6 @@
 """`ms.value_table`: a state's marginal value by stage and level, over its whole range."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from msplan.settings import whole
 from msplan.tolerances import NEGLIGIBLE
 from msplan.validation import brief, did_you_mean
 
+_progress = logging.getLogger("msplan.paths")
 MAX_LEVELS = 10_000
 # Training ends once no marginal value has moved by this share over two rounds. A value below
 # `_SMALL` of the table's largest is measured against that, since its own share means little.
@@ -83,6 +85,7 @@ def value_table(
     source.require_cuts()
     slices = _slices(source, name, _read_levels(levels), _nodes(source, stages))
     functions = _trained_at(source, slices)
+    _progress.debug("Trained: %d of %d", _MOST_ROUNDS, _MOST_ROUNDS)  # Clears the line.
     pieces = []
     for one in slices:
         node, function = source.definition.graph.nodes[one.node], functions[one.node]
@@ -214,7 +217,8 @@ def _trained_at(source: TrainedModel, slices: list[_Slice]) -> dict[int, CostToG
     paths = max(_FEWEST_PATHS, int(2 * np.bincount([one.node for one in slices], lengths).max()))
     setup, history = resumed_setup(source, _MOST_ROUNDS * paths), list[Floats]()
     sweeps = Sweeps(setup, generator(setup.seed, Stream.VALUE_TABLE))
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
+        _progress.debug("Training at those levels: %d of up to %d rounds", done, _MOST_ROUNDS)
         starts = _starts(source, slices, functions)
         sweeps.backward(starts, sweeps.forward(starts, paths), _MOST_EFFORT - sweeps.effort)
         functions = {

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msplan.model.hidden import BELIEF
 from msplan.policy import text
 from msplan.policy.text import some
 from msplan.report import drawing
@@ -61,7 +62,13 @@ def _chart(study: Study, group: Group, extent: str) -> Chart | None:
     return Chart(name, title, caption[0].upper() + caption[1:], drawn)
 
 
+def _is_belief(study: Study, group: Group) -> bool:
+    return study.definition.graph.hidden and (group.kind, group.name) == ("random", BELIEF)
+
+
 def _title(study: Study, group: Group) -> str:
+    if _is_belief(study, group):
+        return "Belief in each hidden regime"
     _, scalars, array = _KINDS[group.kind]
     if group.is_price:
         return array.format(group.name) if group.name else scalars
@@ -71,12 +78,16 @@ def _title(study: Study, group: Group) -> str:
 
 def _heading(study: Study, group: Group, label: str) -> str:
     """An array's unit is in its figure's title, and a scalar's here."""
+    if _is_belief(study, group):
+        return f"Regime {label}"
     return label if group.name or group.is_price else study.titled(label)
 
 
 def _meaning(study: Study, group: Group) -> str:
     word = study.word if study.is_risk_neutral else f"risk-adjusted {study.word}"
     money = ", at that stage's prices" * bool(study.definition.discounts.min() < 1)
+    if _is_belief(study, group):
+        return "the plan never sees the regime, but infers its probability from the randoms; "
     if group.kind == "value":
         return (
             f"the {word} {'saved' if study.minimises else 'gained'} by one more unit of the state "

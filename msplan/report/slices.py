@@ -101,13 +101,14 @@ def charts(study: Study) -> Iterator[Chart]:
     most = max(int(_is_free(study, visits).sum()) for visits in places)
     adjusted = "expected" if study.is_risk_neutral else "risk-adjusted"
     others = ", the rest held at their means" if any(len(v.names) > 1 for v in places) else ""
+    follows = "" if trained(first).model.has_processes else "follows the thin cuts, and "
     part = f" (the {count} of {most:,} states that vary most)" * (count < most)
     yield Chart(
         "cost_to_go",
         f"{study.word.capitalize()}-to-go and its cuts",
         f"The bold line bounds the {adjusted} {study.word} of all later stages from "
-        f"{'below' if study.minimises else 'above'} as one state varies{others}; it follows the "
-        f"thin cuts, and is most accurate where the paths go{part}.",
+        f"{'below' if study.minimises else 'above'} as one state varies{others}; it {follows}"
+        f"is most accurate where the paths go{part}.",
         drawing.selectable(views, min(start, len(views) - 1), columns=4, height=240),
     )
 

@@ -94,6 +94,12 @@ def text_tables(comparison: Comparison) -> Iterator[TextTable]:
     extra = [name for name in _EFFORT if name in comparison.table]
     header = ["policy", "bound", f"simulated {money}", "iterations", "seconds", "stopped by"]
     rows = [_cells(name, row, extra) for name, row in comparison.table.iterrows()]
+    if averse := _risk_averse(comparison.policies):
+        header.insert(3, "mean of the worst 5%")
+        for cells, (name, result) in zip(rows, comparison.simulations.items(), strict=True):
+            cells.insert(3, text.number(result.cvar(0.05)))
+            if name in averse and not np.isnan(comparison.table.bound[name]):
+                cells[1] += " (risk-adjusted)"
     yield "Policies", [*header, *(name.replace("_", " ") for name in extra)], rows
     rows = [
         [
@@ -111,6 +117,14 @@ def text_tables(comparison: Comparison) -> Iterator[TextTable]:
         ]
         title = f"Iterations, and seconds, to prove a bound near the best policy's {word}"
         yield title, ["within", *levels.policy.unique()], rows
+
+
+def _risk_averse(policies: Mapping[str, Policy | UserRule]) -> set[str]:
+    return {
+        name
+        for name, policy in policies.items()
+        if isinstance(policy, Policy) and not trained(policy).definition.is_risk_neutral
+    }
 
 
 def _cells(name: str, row: pd.Series, extra: list[str]) -> list[str]:

@@ -26,6 +26,12 @@ def passed_names(model: LoweredModel, node: int) -> list[str]:
 def transferred_cuts(policy: TrainedModel, definition: ModelDefinition) -> dict[int, CostToGo]:
     """For each node with children, the cuts of the policy's node that stands for it."""
     model, found = LoweredModel(definition), {}
+    if policy.definition.graph.hidden != definition.graph.hidden:
+        raise InputError(
+            f"Only the {'model' if definition.graph.hidden else 'policy'} has hidden regimes, so "
+            "the policy's cuts do not fit the model. To test the policy on that model's futures, "
+            "give them as a table of scenarios, and leave the model out."
+        )
     own = _by_stage(definition)
     theirs = _by_stage(policy.definition, max(own))
     for t, nodes in own.items():

@@ -158,3 +158,14 @@ def test_a_comparison_says_when_dasc_had_no_curvature(read):
         comparison = ms.compare(policies, 20)
         assert ("DASC found no curvature" in str(comparison)) == is_flat
         assert ("DASC found no curvature" in read(comparison)) == is_flat
+
+
+def test_a_comparison_with_a_risk_averse_policy_shows_the_tails(read):
+    careful = known.reservoir()
+    careful.risk = ms.risk.CVaR(tail=0.3)
+    with pytest.warns(ms.ModelWarning, match="first stage"):
+        policies = {"plain": ms.train(known.reservoir()), "careful": ms.train(careful)}
+    comparison = ms.compare(policies, exact=True)
+    for said in (read(comparison), repr(comparison)):
+        assert "mean of the worst 5%" in said and said.count("(risk-adjusted)") == 1
+        assert text.number(comparison.simulations["careful"].cvar(0.05)) in said

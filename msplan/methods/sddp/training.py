@@ -273,7 +273,9 @@ class Training:
             ):
                 self.evaluate()
             if self.inner is not None and status not in _LIMITS:
-                self.proven_gap()
+                is_proven = self.proven_gap() <= (self.target_gap or -1)
+                if is_proven and status in ("stalled", DEFAULT_LIMIT):
+                    status = "gap"
             if status in ("stalled", DEFAULT_LIMIT):
                 self.best.improve(self.costs_to_go, self.bound, self.iterations)
             elif status == "gap" and self.best.may_fit and self.best.kept is not None:

@@ -7,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from support.observed_trees import Store, assert_solves
+from support.reports import words
 
 import msplan as ms
+from msplan.cli.app import run
 
 STAY = [[0.9, 0.1], [0.2, 0.8]]
 CHANCES = np.array([[0.8, 0.2], [0.3, 0.7]])
@@ -125,6 +127,30 @@ def test_outcomes_that_tell_the_regime_get_a_warning():
     model = shop(demand=lambda stage: stage.random("demand", [1 + stage.regime, 5 + stage.regime]))
     with pytest.warns(ms.ModelWarning, match="tells the regime for certain"):
         ms.check(model)
+
+
+def test_so_does_history_that_is_scaled_for_one_regime():
+    model = shop(demand=lambda s: s.random("demand", np.arange(10, 30) * (1 + s.regime / 2)))
+    with pytest.warns(ms.ModelWarning, match="such as 16, lie between those of another"):
+        ms.check(model)
+    shifted = shop(demand=lambda s: s.random("demand", np.arange(10, 30) + 8 * s.regime))
+    assert ms.check(shifted).warnings == []
+
+
+def test_a_model_without_the_hidden_regimes_is_refused_with_a_remedy(policy):
+    plain = ms.Model(3)
+    for stage in plain.stages:
+        stage.maximize(stage.state("stock", lower=0, upper=20, initial=0).outgoing)
+    with pytest.raises(ms.InputError, match=r"Only the policy has hidden.*table of scenarios"):
+        ms.simulate(policy, model=plain)
+
+
+def test_the_report_and_the_command_name_no_regime_as_known(policy, tmp_path, capsys):
+    said = words(ms.write_report(policy, tmp_path / "report.html"))
+    assert "Belief in each hidden regime" in said and "never sees the regime" in said
+    policy.save(tmp_path / "run")
+    run(["decide", str(tmp_path / "run"), "--outcome", "demand=8"])
+    assert "Decisions in stage 0\n" in capsys.readouterr().out
 
 
 def drawn(stage):

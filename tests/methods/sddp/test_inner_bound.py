@@ -78,6 +78,11 @@ def test_a_risk_averse_run_stops_on_its_proven_gap_and_keeps_it(tmp_path):
     assert inner <= ms.inner_bound(resumed, 30) <= resumed.bound + 1e-6
 
 
+def test_a_default_run_whose_inner_bound_proves_the_target_says_so():
+    policy = ms.train(reservoirs())
+    assert policy.status == "gap" and policy.gap <= 0.005
+
+
 @pytest.mark.parametrize("change", [{"persistence": 0.5}, {"final": 4}, {"count": 12}])
 def test_a_few_points_give_a_finite_bound(change):
     """That takes derived ranges, corners moved inside the feasible set, and rays."""
