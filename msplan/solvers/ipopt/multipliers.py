@@ -39,7 +39,7 @@ class BindingSet:
         if not (binding.indices < self._states).any():
             return False
         movable = binding[:, np.flatnonzero(np.isfinite(self._columns).all(axis=0))]
-        return not movable.nnz or structural_rank(sparse.csr_matrix(movable)) < binding.shape[0]
+        return not movable.nnz or structural_rank(_narrow(movable)) < binding.shape[0]
 
     def least_steep(self, lazy: CutPool) -> Iterate | None:
         """The same point, with the multipliers that minimise the sum of the slopes' sizes."""
@@ -79,3 +79,10 @@ def _limits(
     )
     is_fixed = lower == upper
     return np.where(is_fixed, -np.inf, -least), np.where(is_fixed, np.inf, most)
+
+
+def _narrow(matrix: sparse.sparray) -> sparse.csr_matrix:
+    """With 32-bit indices, which older scipy's graph routines insist on."""
+    own = sparse.csr_array(matrix)
+    parts = own.data, own.indices.astype(np.int32), own.indptr.astype(np.int32)
+    return sparse.csr_matrix(parts, own.shape)
