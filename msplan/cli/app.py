@@ -15,6 +15,7 @@ import click
 
 from msplan.cli import models, output, report, runs, scenarios, values
 from msplan.errors import Error, ModelWarning
+from msplan.garbage import RARELY
 from msplan.version import __version__
 
 INTERRUPTED = 130
@@ -60,7 +61,7 @@ def main() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Searching the libraries' own objects for garbage, on import and on exit, takes a tenth of a
     # short command's time.
-    gc.set_threshold(50_000)
+    gc.set_threshold(RARELY)
     _end_on_second_interrupt()
     code = run(sys.argv[1:])
     gc.freeze()

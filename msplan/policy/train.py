@@ -10,6 +10,7 @@ from typing import Any
 from msplan.core.method import Job, Result
 from msplan.deadline import Deadline, Stopped
 from msplan.errors import InputError, ModelError, SolverError, warn
+from msplan.garbage import collecting_rarely
 from msplan.lowering.model import LoweredModel
 from msplan.methods import registry
 from msplan.model.definition import ModelDefinition
@@ -108,6 +109,7 @@ def train(
         raise InputError("To resume, give the run's folder as out, and leave overwrite off.")
     earlier, shift = _earlier_run(warm_start, shift)
     with stopping_on_signals(deadline, saves=out is not None), deadline, ExitStack() as stack:
+        stack.enter_context(collecting_rarely())
         writer = saved = lowered = None
         if out is not None:
             writer = stack.enter_context(RunWriter(out, overwrite=overwrite, resume=resume))

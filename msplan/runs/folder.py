@@ -2,17 +2,16 @@
 
 import csv
 import errno
-import gc
 import json
 import os
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from msplan.errors import InputError, ModelError
 from msplan.files import parse_json
+from msplan.garbage import collecting_rarely
 from msplan.model.definition import ModelDefinition
 from msplan.runs import migration, results, store
 from msplan.runs.arrays import Unpacker
@@ -45,19 +44,7 @@ def _path(folder: Any) -> Path:
     return Path(os.path.expanduser(folder))  # noqa: PTH111 - Path's raises for an unknown user.
 
 
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Saving and loading make many objects and no cycles. Looking for those takes much time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_without_garbage_collection()
+@collecting_rarely()
 def _load(folder: Path) -> tuple[Run, dict[str, store.Entry]]:
     try:
         manifest, files = store.read(folder)
@@ -170,7 +157,7 @@ class RunWriter:
         self._written = None
         return run
 
-    @_without_garbage_collection()
+    @collecting_rarely()
     def write(self, run: Run) -> None:
         """One checkpoint. If it fails, the one before is left whole."""
         checkpoint = store.Checkpoint(self.folder, self._sound)

@@ -23,7 +23,7 @@ HEADER = ["Work", "One worker, s", "Two workers, s", "Times faster", "Same resul
 
 def run(quick: bool) -> None:
     data = public_data("brazil")
-    months, iterations = (12, 20) if quick else (120, 400)
+    months, iterations = (12, 20) if quick else (120, 1000)
     hydro, folder = hydrothermal(months), None if quick else public_data("rts-gmlc")
     network = freight_network.build(10, 6, weeks=3, outcomes=5)
     for model in (hydro, network):

@@ -57,7 +57,9 @@ def set_up(job: Job, options: CutOptions) -> Setup:
         updates = curvatures.updates(options.modulus)
     is_resumed = job.resumed is not None and bool(job.resumed.costs_to_go)
     derived = [] if is_resumed or model.graph.is_cyclic else list(updates)
-    if len(derived) < len(distinct(groups)) or not derived:
+    if is_resumed and not model.graph.is_cyclic:
+        bounds, rests_on_users_bound = dict[int, float](), False  # The saved functions have them.
+    elif len(derived) < len(distinct(groups)) or not derived:
         bounds, rests_on_users_bound = lower_bounds(model, groups)
     else:  # A constant is no use beside curvature, and may take many solves.
         bounds, rests_on_users_bound = {update.group.name: -np.inf for update in derived}, False
