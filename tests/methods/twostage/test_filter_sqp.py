@@ -43,6 +43,7 @@ def test_the_curvature_has_a_small_block_for_each_scenario():
 def test_more_scenarios_take_no_more_iterations_and_match_ipopt():
     few, many = (ms.train(liu_ma(scenarios=count), "filter-sqp") for count in (100, 1000))
     assert many.iterations <= few.iterations + 1
+    assert many.details.get("evaluation_solves", 0) < 100  # The start is plainly worse.
     referee = ms.train(liu_ma(scenarios=1000), "extensive")
     assert many.objective == pytest.approx(referee.objective, abs=1e-6)
     assert many.first_stage["x"] == pytest.approx(referee.first_stage["x"], abs=1e-6)

@@ -1,10 +1,11 @@
 """The best feasible plan that a local search has met, the user's start included."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from msplan.arrays import Floats
+from msplan.core.sample_paths import pick
 from msplan.methods.twostage.common.first_stage import FirstStage
 from msplan.methods.twostage.common.memory import Memory, Resumable
 from msplan.methods.twostage.common.oracle import Oracle
@@ -14,6 +15,7 @@ from msplan.methods.twostage.common.unbounded import DivergenceTest
 from msplan.solvers.interface import Status
 from msplan.tolerances import FEASIBILITY
 
+MANY_OUTCOMES, _FEW, _STANDARD_ERRORS = 200, 24, 8
 SAME_POINT = 1e-4  # Of the variables' sizes. Nearer points differ by what rows are missed by.
 LEAST_SIZE = 1e-3  # Of the first cost met, or of 1: what a cost near zero is measured against.
 
@@ -77,8 +79,30 @@ class BestPoint(Resumable):
         self.solves, oracle.solves = self.solves + oracle.solves - before, before
         return point, cost if np.isfinite(cost) else np.inf
 
-    def value_start(self, to_beat: float) -> None:
+    def _is_start_far_worse(self, rival: Floats) -> bool:
+        """By a few outcomes at both points: a pass over all may take longer than the search."""
+        first, oracle, sample = self._first, self.cost_of.oracle, self.cost_of.sample
+        if len(sample) <= MANY_OUTCOMES:
+            return False
+        start = self._start
+        start = start if first.is_feasible(start) else first.projected(start, self._solver)
+        rows = pick(sample.weights / sample.weights.sum(), (np.arange(_FEW) + 0.5) / _FEW)
+        even = np.full(_FEW, sample.weights.sum() / _FEW)
+        few = replace(sample.take(rows), weights=even)
+        before, costs = oracle.solves, []
+        for point in (start, rival):
+            if isinstance(found := oracle.attempt(point[first.outgoing], few), Recourse):
+                costs.append(first.values(point)[0] + even.sum() * found.values)
+        self.solves, oracle.solves = self.solves + oracle.solves - before, before
+        if len(costs) < 2:
+            return False
+        losses = costs[0] - costs[1]
+        return bool(losses.mean() > _STANDARD_ERRORS * losses.std(ddof=1) / _FEW**0.5)
+
+    def value_start(self, rival: Floats, to_beat: float) -> None:
         """Before a model is called infeasible, even a start that we guessed is tried."""
+        if self._is_due and to_beat < np.inf and self._is_start_far_worse(rival):
+            self._is_due = False
         if self._is_due or to_beat == self.cost == np.inf:
             point, cost = self.valued(self._start, to_beat + self._margin(to_beat))
             self._is_due = False
