@@ -130,9 +130,13 @@ def train(
 
         try:
             iterates = iterations is not None or forward_paths > 1 or earlier is not None
+            if saved is None:  # A resumed run has had its warnings.
+                _warn_of(*ineffective_input(definition), kinked_equality(definition))
             lowered, method, options = _prepare(
                 definition, method, method_options, settings, iterates
             )
+            if saved is None:
+                _warn_of(scaling_warning(lowered))
             definition = lowered.original.definition
             if saved is not None:
                 require_same_model(saved.definition, definition, _if_changed(saved))
@@ -182,6 +186,11 @@ def train(
 _JOB_SETTINGS = ("iterations", "time_limit", "gap", "seed", "forward_paths", "solver")
 
 
+def _warn_of(*troubles: str | None) -> None:
+    for trouble in filter(None, troubles):
+        warn(trouble)
+
+
 def _earlier_run(source: Any, shift: Any) -> tuple[Run | None, int]:
     shift = whole(shift, "shift", 0)
     if source is None:
@@ -227,8 +236,6 @@ def _prepare(
     iterates: bool,
 ) -> tuple[LoweredModel, str, Any]:
     """The lowered model, and the method that will train it with its options."""
-    for message in filter(None, [*ineffective_input(definition), kinked_equality(definition)]):
-        warn(message)
     lowered = LoweredModel(definition)
     if name == "auto":
         lowered = lowered.scaled()
@@ -244,8 +251,6 @@ def _prepare(
         lowered = LoweredModel(rewritten)
     lowered = registry.as_solved_by(name, lowered)
     registry.require_fit(name, lowered, options)
-    if (trouble := scaling_warning(lowered)) is not None:
-        warn(trouble)
     saved = (one.name for one in fields(options) if one.metadata.get("is_saved", True))
     settings["options"] = {name: getattr(options, name) for name in saved}
     return lowered, name, options
