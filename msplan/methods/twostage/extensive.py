@@ -37,7 +37,7 @@ def train(job: Job, options: extensive.ExtensiveOptions) -> Result:
     if can_descend and result.decision is not None and result.objective is not None:
         best = BestPoint(PlanCost(first, oracle, oracle.every), start, job.solver)
         with suppress(Stopped):
-            best.value_start(first.point(result.decision), result.objective)
+            best.value_start(result.objective, first.point(result.decision))
         if best.beats(first.point(result.decision), result.objective, is_solution=True, ties=True):
             return _descent(job, oracle, "led to nothing better than the start")
     result.details["recourse_solves"] = oracle.solves

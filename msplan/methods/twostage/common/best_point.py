@@ -99,10 +99,14 @@ class BestPoint(Resumable):
         losses = costs[0] - costs[1]
         return bool(losses.mean() > _STANDARD_ERRORS * losses.std(ddof=1) / _FEW**0.5)
 
-    def value_start(self, rival: Floats, to_beat: float) -> None:
-        """Before a model is called infeasible, even a start that we guessed is tried."""
-        if self._is_due and to_beat < np.inf and self._is_start_far_worse(rival):
-            self._is_due = False
+    def value_start(self, to_beat: float, rival: Floats | None = None) -> None:
+        """Before a model is called infeasible, even a start that we guessed is tried.
+
+        A few outcomes may rule the start out against a `rival`. Give none that was found on
+        samples: those and these would miss the same rare outcomes.
+        """
+        if self._is_due and rival is not None and to_beat < np.inf:
+            self._is_due = not self._is_start_far_worse(rival)
         if self._is_due or to_beat == self.cost == np.inf:
             point, cost = self.valued(self._start, to_beat + self._margin(to_beat))
             self._is_due = False

@@ -168,6 +168,7 @@ class LocalSearch(Search):
     met. If it ends at a worse one it goes back, once, and failing that gives the best itself."""
 
     best: BestPoint
+    uses_samples = True
     _has_returned = False
 
     @abstractmethod
@@ -196,7 +197,7 @@ class LocalSearch(Search):
             self._has_returned = True  # Small samples were unbounded, and the model is not.
             self.return_to(self.start)
         elif has_verdict and not self._has_returned and not self._is_global(status):
-            self.best.value_start(point, cost)
+            self.best.value_start(cost, None if self.uses_samples else point)
             if self.best.beats(point, cost, is_solution=status in SOLVED, ties=True):
                 self.termination_status, self._has_returned = None, True
                 self.return_to(self.best.point)
@@ -217,7 +218,7 @@ class LocalSearch(Search):
             cost = cost if cost < np.inf else best.valued(point)[1]
             if is_unvalued and cost < np.inf:
                 result.objective = cost
-            best.value_start(point, cost)
+            best.value_start(cost, None if self.uses_samples else point)
         finally:  # Even with no time left to value the last point.
             if best.beats(point, cost, is_solution=self.termination_status in SOLVED):
                 self._fall_back(result)
