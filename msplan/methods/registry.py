@@ -95,6 +95,8 @@ def _candidates(model: LoweredModel, given: Mapping[str, Any]) -> Iterator[tuple
         return
     if with_processes(model).has_processes:
         yield "sddp", "a state is a price, and saddle cuts follow it"
+        if any(stage.integer.any() for stage in model.definition.stages):
+            return  # No local method takes integers, so sddp's refusal says most.
     if model.doubt is None or given.get("assume_convex"):
         if _has_curvature(model):
             yield "dasc", "the stages are convex and the cost-to-go has curvature to use"

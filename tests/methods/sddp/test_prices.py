@@ -182,7 +182,7 @@ def with_integers(stage, price, sold):
         ({"write": in_a_row}, {}, "may enter only the objective"),
         ({"write": lambda _, price, sold: price**2 * sold}, {}, "must be linear in the price"),
         ({"write": lambda _, price, sold: -price * sold**2}, {}, "only linear or piecewise"),
-        ({"write": with_integers}, {}, "together with integer variables"),
+        ({"write": with_integers}, {"method": "auto"}, "together with integer variables"),
         ({"risk": ms.risk.CVaR(tail=0.5)}, {}, "together with a risk measure"),
         ({}, {"multi_cut": True}, "together with multi_cut"),
         ({}, {"method": "dasc"}, "quadratic cuts are not supported together with price states"),

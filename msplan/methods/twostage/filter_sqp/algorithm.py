@@ -37,6 +37,7 @@ LEAST_DAMPING = 1e-9
 class FilterSqp(KktSearch):
     """The paper's algorithm, with a restoration phase for when its QP gives no step."""
 
+    uses_samples = False
     options: FilterSqpOptions
     at: FormPoint
     filter: Filter
